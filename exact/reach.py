@@ -1,0 +1,228 @@
+"""The states that a policy reaches from the empty chain, found by asking it in batches.
+
+Nothing is bunched here: a policy need not be its own mirror image.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import actions
+from ..agents import Agent
+from ..chain import Chain, flag_count, hardware
+from ..jit import kernel
+from ..keys import MISSING, empty_table, insert_all, row_of, states_of_keys
+from ..links import links_of
+from ..progress import Progress
+from ..threads import spans
+from . import memory
+from .markov import chained
+from .states import check_keys_fit, size_of
+from .transitions import (
+    DELIVERED,
+    Rows,
+    by_oldest_link,
+    generation,
+    generation_chances,
+    outcomes,
+    split,
+    starts_of,
+)
+
+MAX_ENTRIES_UNSURE = 2**23  # where the chain's states would not all fit, the search stops here
+_BYTES_AN_ENTRY = 200
+_BATCH = 2**15
+_LEAST_REPEATS = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Reached:
+    """Slot states `generate` decision states, which `act` by the `bits` of a choice, which `lead` on.
+
+    `whole` is the three in one. Slot states are in the order of their oldest links.
+    """
+
+    decisions: np.ndarray
+    bits: np.ndarray
+    generate: Rows
+    act: Rows
+    whole: Rows
+
+
+@kernel
+def _number(table: np.ndarray, keys: np.ndarray, known: np.ndarray, count: int, out: np.ndarray) -> int:
+    for i in range(len(keys)):
+        if keys[i] == DELIVERED:
+            out[i] = DELIVERED
+            continue
+        row = row_of(table, keys[i])
+        if table[row, 0] == MISSING:
+            table[row, 0], table[row, 1], known[count] = keys[i], count, keys[i]
+            count += 1
+        out[i] = table[row, 1]
+    return count
+
+
+class _Numbering:
+    """Numbers keys in the order in which they first come."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._known, self._table = np.empty(0, np.int64), empty_table(0)
+
+    @property
+    def keys(self) -> np.ndarray:
+        return self._known[: self.count]
+
+    def number(self, keys: np.ndarray) -> np.ndarray:
+        if (needed := self.count + len(keys)) > len(self._known):
+            self._known = np.concatenate([self.keys, np.empty(needed + len(keys), np.int64)])
+            self._table = empty_table(len(self._known))
+            insert_all(self._table, self.keys, np.arange(self.count))
+        out = np.empty(len(keys), np.int32)
+        self.count = _number(self._table, keys, self._known, self.count, out)
+        return out
+
+
+class _Budget:
+    """Counts what the search stores, and ends it well before memory runs out."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain, self.spent, self.checked = chain, 0, 0
+        self.states = size_of(chain).decision_states
+        self.sure_to_fit = memory.fits(_BYTES_AN_ENTRY * self.states)
+
+    def spend(self, entries: float) -> None:
+        self.spent += int(entries)
+        if self.spent > MAX_ENTRIES_UNSURE and not self.sure_to_fit:
+            raise memory.too_large(
+                self.chain,
+                f"its {self.states:.2g} decision states would take about "
+                f"{memory.gib(_BYTES_AN_ENTRY * self.states)}, and this policy has over "
+                f"{MAX_ENTRIES_UNSURE:,} transitions among them",
+            )
+        if self.spent > 1.2 * self.checked:
+            self.checked = self.spent
+            memory.require(self.chain, 80 * self.spent, "the transitions of this policy")
+
+
+def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
+    check_keys_fit(chain)
+    budget = _Budget(chain)
+    certain = hardware(chain)[0] == 1
+    sure = sum(1 << int(segment) for segment in np.flatnonzero(certain))
+    # Whatever the policy, the first slot has every pattern, and lone links get every age.
+    lone = np.count_nonzero(~certain[::2])
+    _Budget(chain).spend(max(2 ** np.count_nonzero(~certain), (chain.cutoff or 0) ** lone))
+
+    slots, decisions = _Numbering(), _Numbering()
+    slots.number(np.zeros(1, np.int64))
+    generate, act, lead = [], [], []
+    expanded = 0
+    while expanded < slots.count:
+        batch = slots.keys[expanded : expanded + max(_BATCH >> max(chain.n - 10, 0), 1)]
+        expanded, asked = expanded + len(batch), decisions.count
+        start, keys, free = generation(chain, batch, sure)
+        budget.spend(len(keys))
+        generate.append(Rows(start, decisions.number(keys), generation_chances(chain, start, free)))
+        for low, high in spans(decisions.count - asked, _batch_size(chain, agent)):
+            keys = decisions.keys[asked + low : asked + high]
+            choices = _choices(chain, agent, keys, budget)
+            after = outcomes(chain, keys[choices.owners()], choices.to)
+            budget.spend(len(after.to))
+            act.append(choices)
+            lead.append(after._replace(to=slots.number(after.to)))
+            progress.update("Following the policy", (asked + high) / budget.states)
+    reached = _assembled(chain, slots.keys, decisions.keys, _stacked(generate), _stacked(act), _stacked(lead))
+    if not agent.trusted:
+        _check_repeatable(chain, agent, reached)
+    return reached
+
+
+def _batch_size(chain: Chain, agent: Agent) -> int:
+    return max(min(_BATCH, 2**22 >> flag_count(chain)), 1) if agent.joint else _BATCH
+
+
+def _stacked(parts: list[Rows]) -> Rows:
+    start = starts_of(np.concatenate([np.diff(part.start) for part in parts]))
+    to, chance = zip(*(part[1:] for part in parts), strict=True)
+    return Rows(start, np.concatenate(to), np.concatenate(chance))
+
+
+def _assembled(
+    chain: Chain, slots: np.ndarray, decisions: np.ndarray, generate: Rows, act: Rows, lead: Rows
+) -> Reached:
+    order = by_oldest_link(chain, slots)
+    places = np.append(np.argsort(order), DELIVERED).astype(np.int32)
+    generate = chained(Rows(np.arange(len(order) + 1), order.astype(np.int32), np.ones(len(order))), generate)
+    bits, act = act.to, act._replace(to=np.arange(len(act.to), dtype=np.int32))
+    finish = chained(act, lead._replace(to=places[lead.to]))
+    entries = np.diff(finish.start)[generate.to].sum()
+    memory.require(chain, 40 * entries, "the transitions of this policy")
+    return Reached(decisions, bits, generate, act, chained(generate, finish))
+
+
+def _choices(chain: Chain, agent: Agent, keys: np.ndarray, budget: _Budget | None = None) -> Rows:
+    """For each decision state, the actions that the agent may take, as bits that all have effect."""
+    states = states_of_keys(chain, keys)
+    effective = actions.effective_flags(chain, states)
+    open_ = np.flatnonzero(effective.any(axis=1))  # elsewhere there is nothing to ask
+    answers = agent.ask(states[open_]) if len(open_) else effective[open_]
+    if agent.joint and len(open_):
+        size = answers.shape[1]
+        same = np.arange(size) & actions.bits_of_flags(effective[open_])[:, None]
+        merged = np.bincount((open_[:, None] * size + same).ravel(), answers.ravel(), len(keys) * size)
+        merged = merged.reshape(len(keys), size)
+        merged[~effective.any(axis=1), 0] = 1
+        owners, bits = np.nonzero(merged)
+        return Rows(starts_of(np.bincount(owners)), bits, merged[owners, bits])
+    chances = np.zeros(effective.shape)
+    chances[open_] = answers * effective[open_]
+    counts = 1 << np.count_nonzero((chances > 0) & (chances < 1), axis=1)
+    if budget:
+        budget.spend(counts.sum() - len(counts))
+    start = starts_of(counts)
+    choices = Rows(start, np.empty(start[-1], np.int64), np.empty(start[-1]))
+    _list_subsets(chances, *choices)
+    return choices
+
+
+@kernel
+def _list_subsets(chances: np.ndarray, start: np.ndarray, bits: np.ndarray, out: np.ndarray) -> None:
+    """From a chance for each flag to a chance for each action."""
+    for i in range(len(chances)):
+        at, count = start[i], 1
+        bits[at], out[at] = 0, 1.0
+        for flag in range(chances.shape[1]):
+            chance = chances[i, flag]
+            if chance > 0:
+                shift = count if chance < 1 else 0
+                for j in range(at, at + count):
+                    bits[j + shift] = bits[j] | (1 << flag)
+                if shift:
+                    count = split(out[at:], count, 1 - chance, chance)
+
+
+def _check_repeatable(chain: Chain, agent: Agent, reached: Reached) -> None:
+    """Ask again about every state, in another order, and many times if there are few."""
+    count = len(reached.decisions)
+    again = np.random.default_rng(0).permutation(max(count, _LEAST_REPEATS)) % count
+    first = _flag_chances(chain, reached.act._replace(to=reached.bits))
+    for low, high in spans(len(again), _batch_size(chain, agent)):
+        part = again[low:high]
+        second = _flag_chances(chain, _choices(chain, agent, reached.decisions[part]))
+        differs = (abs(first[part] - second) > 1e-3).any(axis=1)  # a network's sums vary by batch
+        if differs.any():
+            state = states_of_keys(chain, reached.decisions[part[differs][:1]])[0]
+            raise ValueError(
+                f"policy answered the links {links_of(state)} in two ways, so it cannot be "
+                "scored exactly. Give its probabilities with policies.stochastic, pass "
+                "deterministic=True to model.predict, or use simulate."
+            )
+
+
+def _flag_chances(chain: Chain, choices: Rows) -> np.ndarray:
+    chances = np.empty((len(choices.start) - 1, flag_count(chain)), np.float32)
+    for flag in range(flag_count(chain)):
+        chances[:, flag] = choices.sums((choices.to >> flag) & 1)
+    return chances

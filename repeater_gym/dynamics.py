@@ -1,0 +1,176 @@
+"""The rules of a slot, written once. Environments, the simulator and the MDP all use these.
+
+A slot has four steps: age, generate, swap, and deliver or cut off. The agent acts between the
+second and the third, so `advance` runs steps 3–4 of one slot and then 1–2 of the next.
+
+A state is an integer array with a row for each node, and these columns:
+
+    LEFT   the node at the far end of the link on this node's left qubit, or FREE
+    RIGHT  the same for its right qubit
+    AGE    the age of the link on its right qubit
+    WEAR   the slots for which that link and its parts were stored, summed: see `fidelity`
+
+AGE and WEAR are 0 where there is no link. An action is an array of flags: `flags[k - 1]` asks
+node k to swap, and with discards `flags[n - 2 + k]` drops the link whose left end is node k.
+"""
+
+import numpy as np
+
+from .jit import kernel
+from .streams import happens
+
+LEFT, RIGHT, AGE, WEAR = range(4)
+FREE = -1
+
+# A lost link gets an age that no cutoff allows. Its run inherits that as the oldest age.
+LOST = NO_CUTOFF = 2**62
+
+
+def empty_states(count: int, n: int) -> np.ndarray:
+    states = np.zeros((count, n, 4), np.int64)
+    states[:, :, [LEFT, RIGHT]] = FREE
+    return states
+
+
+@kernel
+def clear(state: np.ndarray) -> None:
+    for node in range(len(state)):
+        state[node, LEFT] = state[node, RIGHT] = FREE
+        state[node, AGE] = state[node, WEAR] = 0
+
+
+@kernel
+def add_link(state: np.ndarray, left: int, right: int, age: int) -> None:
+    state[left, RIGHT] = right
+    state[right, LEFT] = left
+    state[left, AGE] = state[left, WEAR] = age
+
+
+@kernel
+def starts_link(state: np.ndarray, node: int) -> bool:
+    return state[node, RIGHT] != FREE
+
+
+@kernel
+def is_ready(state: np.ndarray, node: int) -> bool:
+    return (state[node, LEFT] != FREE) & (state[node, RIGHT] != FREE)
+
+
+@kernel
+def can_generate(state: np.ndarray, segment: int) -> bool:
+    """Whether the segment's two facing qubits are free, as they may be beneath a long link."""
+    return (state[segment, RIGHT] == FREE) & (state[segment + 1, LEFT] == FREE)
+
+
+@kernel
+def has_expired(state: np.ndarray, left: int, cutoff: int) -> bool:
+    return state[left, AGE] >= cutoff
+
+
+@kernel
+def spans_chain(state: np.ndarray) -> bool:
+    return (state[0, RIGHT] == len(state) - 1) & (state[0, AGE] != LOST)
+
+
+@kernel
+def has_effect(state: np.ndarray, flag: int) -> bool:
+    """Whether the flag names a ready node or, among the discards, a link."""
+    repeaters = len(state) - 2
+    return is_ready(state, flag + 1) if flag < repeaters else starts_link(state, flag - repeaters)
+
+
+@kernel
+def grow_older(state: np.ndarray, cutoff: int) -> None:
+    """Step 1. With no cutoff, ages are no part of the state and stay 0."""
+    for left in range(len(state) - 1):
+        held = starts_link(state, left)
+        state[left, AGE] += held & (cutoff != NO_CUTOFF)
+        state[left, WEAR] += held
+
+
+@kernel
+def generate(state: np.ndarray, p: np.ndarray, rng: np.ndarray) -> None:
+    """Step 2. It adds where it could branch, since a branch on a coin toss is mispredicted."""
+    for k in range(len(state) - 1):
+        made = can_generate(state, k) & happens(p[k], rng)
+        state[k, RIGHT] += made * (k + 1 - FREE)
+        state[k + 1, LEFT] += made * (k - FREE)
+
+
+@kernel
+def join(state: np.ndarray, node: int) -> int:
+    """Make one link of a ready node's two. Returns its left end."""
+    left, right = state[node, LEFT], state[node, RIGHT]
+    state[left, RIGHT] = right
+    state[right, LEFT] = left
+    state[left, AGE] = max(state[left, AGE], state[node, AGE])
+    state[left, WEAR] += state[node, WEAR]
+    state[node, LEFT] = state[node, RIGHT] = FREE
+    state[node, AGE] = state[node, WEAR] = 0
+    return left
+
+
+@kernel
+def enters_swap(state: np.ndarray, left: int, flags: np.ndarray) -> bool:
+    right = state[left, RIGHT]
+    return (is_ready(state, left) and flags[left - 1] != 0) or (
+        is_ready(state, right) and flags[right - 1] != 0
+    )
+
+
+@kernel
+def discard(state: np.ndarray, flags: np.ndarray) -> None:
+    """Mark as lost the links that the agent drops. Without discards there are no such flags."""
+    repeaters = len(state) - 2
+    for left in range(len(flags) - repeaters):
+        named = flags[repeaters + left] != 0 and starts_link(state, left)
+        if named and repeaters > 0 and not enters_swap(state, left, flags):
+            state[left, AGE] = LOST
+
+
+@kernel
+def swap(state: np.ndarray, flags: np.ndarray, p_s: np.ndarray, rng: np.ndarray) -> None:
+    """Step 3. Joining the nodes in turn is the same as joining them all at once."""
+    for node in range(1, len(state) - 1):
+        if (flags[node - 1] != 0) & is_ready(state, node):
+            left = join(state, node)
+            failed = not happens(p_s[node - 1], rng)
+            state[left, AGE] = max(state[left, AGE], failed * LOST)
+
+
+@kernel
+def drop_expired(state: np.ndarray, cutoff: int) -> None:
+    """Step 4, where there is no delivery. Lost links go too."""
+    for left in range(len(state) - 1):
+        if starts_link(state, left) & has_expired(state, left, cutoff):
+            state[state[left, RIGHT], LEFT] = FREE
+            state[left, RIGHT] = FREE
+            state[left, AGE] = state[left, WEAR] = 0
+
+
+@kernel
+def restart(state: np.ndarray, p: np.ndarray, rng: np.ndarray) -> None:
+    """Open the first slot of an empty chain."""
+    clear(state)
+    generate(state, p, rng)
+
+
+@kernel
+def advance(
+    state: np.ndarray,
+    flags: np.ndarray,
+    p: np.ndarray,
+    p_s: np.ndarray,
+    cutoff: int,
+    rng: np.ndarray,
+) -> bool:
+    """Finish this slot and open the next. Returns whether the chain delivered."""
+    discard(state, flags)
+    swap(state, flags, p_s, rng)
+    if spans_chain(state):
+        drop_expired(state, LOST)
+        return True
+    drop_expired(state, cutoff)
+    grow_older(state, cutoff)
+    generate(state, p, rng)
+    return False

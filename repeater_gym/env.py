@@ -1,0 +1,167 @@
+"""`RepeaterChain-v0`, the Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from . import actions, checks, observations, render
+from .chain import Chain, chain_from, flag_count, hardware
+from .dynamics import empty_states
+from .fidelity import optional_noise
+from .links import Links, links_of, state_of
+from .stepping import UNDELIVERED, reset_one, step_one
+from .streams import as_word, start_stream
+
+
+class Setup:
+    """The checked arguments of an environment, single or vector, and what follows from them."""
+
+    def __init__(
+        self,
+        chain: Chain | None = None,
+        *,
+        action_mode: str = "discrete",
+        observation: str = "qubits",
+        continuing: bool = False,
+        f_new: float | None = None,
+        tau: float | None = None,
+        render_mode: str | None = None,
+        **fields: Any,
+    ) -> None:
+        self.chain = chain_from(chain, fields)
+        self.action_mode = checks.one_of("action_mode", action_mode, actions.MODES)
+        self.observation = checks.one_of("observation", observation, observations.KINDS)
+        self.continuing = checks.switch("continuing", continuing)
+        self.noise = optional_noise(f_new, tau)
+        self.render_mode = render_mode and checks.one_of("render_mode", render_mode, render.MODES)
+        self.action_space = actions.space(self.chain, self.action_mode)
+        self.observation_space = observations.space(self.chain, self.observation)
+        self.p, self.p_s, self.cutoff = hardware(self.chain)
+        self.flag_count = flag_count(self.chain)
+        self.obs_size = observations.size(self.chain.n, self.observation)
+        self.mask_size = actions.mask_size(self.chain, self.action_mode)
+
+    def start_state(self, options: dict[str, Any] | None, *others: str) -> np.ndarray | None:
+        """The state that `reset`'s options ask for, if they ask for one."""
+        if not options:
+            return None
+        for name in options:
+            checks.one_of("A key of options", name, ("links", *others))
+        return state_of(self.chain, options["links"]) if "links" in options else None
+
+
+class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
+    """Decide, slot by slot, which repeaters of a chain swap, to link its two ends soonest.
+
+    ## Description
+    The model of Iñesta, Vardoyan, Scavuzzo and Wehner (arXiv:2207.06533). In each slot links
+    age, free segments try to generate, the agent's swaps are tried, and old links are cut off.
+
+    ## Actions
+    `Discrete(2**(n−2))`, in which bit k−1 makes node k swap, or with
+    `action_mode="multibinary"` a flag for each repeater. With `discard=True`, n−1 more bits or
+    flags follow: the k-th drops the link whose left end is node k. A flag that names no ready
+    node or link does nothing. `info["action_mask"]` and `action_masks()` tell which do something.
+
+    ## Observations
+    Four numbers in [0, 1] for each qubit, from left to right: whether it holds a link, the
+    link's length, its age, and whether it expires in this slot. `observation="ages"` gives the
+    paper's vector instead. `links` is the same state, for people.
+
+    ## Rewards
+    −1 a step, so that an episode's return is minus its delivery time. With `continuing=True`,
+    +1 for a delivery and else 0.
+
+    ## Starting state
+    An empty chain after one round of generation, or `reset(options={"links": [...]})`.
+
+    ## Episode end
+    A delivery terminates, unless `continuing=True`, which empties the chain and goes on.
+    `gymnasium.make` truncates after 10,000 steps.
+
+    ## Arguments
+    `chain`, or its fields `n`, `p`, `p_s`, `cutoff` and `discard`; `action_mode`; `observation`;
+    `continuing`; `render_mode`; and `f_new` with `tau`, which put each delivery's fidelity in
+    `info["fidelity"]`.
+    """
+
+    metadata = {"render_modes": list(render.MODES), "render_fps": 2}  # noqa: RUF012
+
+    def __init__(self, chain: Chain | None = None, **options: Any) -> None:
+        setup = self._setup = Setup(chain, **options)
+        self.chain = setup.chain
+        self.action_space = setup.action_space
+        self.observation_space = setup.observation_space
+        self.render_mode = setup.render_mode
+        self._action_count = setup.mask_size if setup.action_mode == "discrete" else 0
+        self._state = empty_states(1, self.chain.n)[0]
+        self._flags = np.zeros(setup.flag_count, np.int8)
+        self._rng = np.zeros(1, np.uint64)
+        self._seeded_by: np.random.Generator | None = None
+        self._running = False
+
+    @property
+    def links(self) -> Links:
+        """The decision state, as a sorted tuple of `(left, right, age)`."""
+        return links_of(self._state)
+
+    def action_masks(self) -> np.ndarray:
+        """The mask in the form that sb3-contrib's `MaskablePPO` takes."""
+        return actions.maskable_masks(self.chain, self._state[None], self._setup.action_mode)[0]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        setup = self._setup
+        start = setup.start_state(options)
+        if seed is not None:
+            seed = checks.whole("seed", seed, 0)
+            super().reset(seed=seed)
+        if self.np_random is not self._seeded_by:
+            self._seeded_by = self.np_random
+            start_stream(self._rng, first_seed(seed, self.np_random), 0)
+        self._running = True
+        if start is None:
+            obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
+            reset_one(self._state, setup.flag_count, setup.p, setup.cutoff, self._rng, obs, mask)
+        else:
+            self._state = start
+            obs = observations.observe(self.chain, start[None], setup.observation)[0]
+            mask = actions.masks(self.chain, start[None], setup.action_mode)[0]
+        return obs, {"action_mask": mask}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        setup = self._setup
+        if not self._running:
+            raise gym.error.ResetNeeded("No episode is running. Call reset() before step().")
+        if isinstance(action, _INTEGERS) and 0 <= (bits := int(action)) < self._action_count:
+            flags = self._flags
+        else:
+            bits = -1
+            flags = actions.checked_flags([action], 1, setup.flag_count, setup.action_mode)[0]
+        obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
+        wear = step_one(
+            self._state, bits, flags, setup.p, setup.p_s, setup.cutoff, setup.continuing,
+            self._rng, obs, mask,
+        )  # fmt: skip
+        info: dict[str, Any] = {"action_mask": mask}
+        if wear == UNDELIVERED:
+            return obs, 0.0 if setup.continuing else -1.0, False, False, info
+        if setup.noise:
+            info["fidelity"] = float(setup.noise.delivered_fidelity(self.chain.n, wear))
+        if setup.continuing:
+            return obs, 1.0, False, False, info
+        self._running = False
+        return obs, -1.0, True, False, info
+
+    def render(self) -> Any:
+        return render.frame(self.chain, self.links, self.render_mode)
+
+
+_INTEGERS = (int, np.integer)
+
+
+def first_seed(seed: int | None, generator: np.random.Generator) -> np.uint64:
+    """The seed of the kernels' stream: the user's own, or else one drawn from `np_random`."""
+    return as_word(int(generator.integers(2**63)) if seed is None else seed)

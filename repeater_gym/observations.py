@@ -1,0 +1,141 @@
+"""What the agent sees of a decision state, and the way back from that to the state.
+
+The default, "qubits", lists the 2(n−1) qubits from left to right, with these numbers for each:
+
+    HELD      1 if it holds a link
+    SPAN      the link's length in segments, over n−1
+    AGED      the link's age over the cutoff; 0 with a cutoff of 0 or none
+    EXPIRING  1 if the link will be cut off at the end of this slot
+
+"ages" is the paper's vector: an age for each pair of nodes (0,1), (0,2), …, or −1 for no link.
+"""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from . import checks
+from .chain import Chain, kernel_cutoff
+from .dynamics import (
+    AGE,
+    FREE,
+    LEFT,
+    RIGHT,
+    add_link,
+    empty_states,
+    has_expired,
+    starts_link,
+)
+from .errors import TooLargeError
+from .jit import kernel
+
+KINDS = ("qubits", "ages")
+HELD, SPAN, AGED, EXPIRING, FRESH = range(5)
+FEATURES = 5
+MAX_NODES_FOR_AGES = 1_000
+
+
+def size(n: int, kind: str) -> int:
+    return n * (n - 1) // 2 if kind == "ages" else 2 * (n - 1) * FEATURES
+
+
+def space(chain: Chain, kind: str) -> Box:
+    shape = (size(chain.n, kind),)
+    if kind == "qubits":
+        return Box(0, 1, shape, np.float32)
+    if chain.n > MAX_NODES_FOR_AGES:
+        raise TooLargeError(
+            f'observation="ages" takes up to {MAX_NODES_FOR_AGES:,} nodes, but n is {chain.n}. '
+            "Use the default observation, which grows linearly with n."
+        )
+    return Box(-1, chain.cutoff or 0, shape, np.float32)
+
+
+@kernel
+def _describe(state: np.ndarray, left: int, cutoff: int, out: np.ndarray) -> None:
+    held = starts_link(state, left)
+    out[HELD] = held
+    out[SPAN] = held * (state[left, RIGHT] - left) * (1 / (len(state) - 1))
+    out[AGED] = state[left, AGE] * (1 / max(cutoff, 1))
+    out[EXPIRING] = held & has_expired(state, left, cutoff)
+    out[FRESH] = held & (state[left, AGE] == 0)
+
+
+@kernel
+def write_observation(state: np.ndarray, cutoff: int, out: np.ndarray) -> None:
+    """Fill `out`, whose length tells the kind: no n gives the two kinds the same length."""
+    n = len(state)
+    if len(out) == 2 * (n - 1) * FEATURES:
+        for k in range(n - 1):
+            _describe(state, k, cutoff, out[2 * k * FEATURES :])
+            # FREE indexes the last node, which starts no link.
+            _describe(state, state[k + 1, LEFT], cutoff, out[(2 * k + 1) * FEATURES :])
+    else:
+        out[:] = -1
+        for left in range(n - 1):
+            if starts_link(state, left):
+                out[left * (2 * n - left - 3) // 2 + state[left, RIGHT] - 1] = state[left, AGE]
+
+
+@kernel
+def write_observations(states: np.ndarray, cutoff: int, out: np.ndarray) -> None:
+    for i in range(len(states)):
+        write_observation(states[i], cutoff, out[i])
+
+
+def observe(chain: Chain, states: np.ndarray, kind: str = "qubits") -> np.ndarray:
+    out = np.empty((len(states), size(chain.n, kind)), np.float32)
+    write_observations(states, kernel_cutoff(chain), out)
+    return out
+
+
+@kernel
+def _read_observations(seen: np.ndarray, oldest: int, states: np.ndarray) -> None:
+    n = states.shape[1]
+    for i in range(len(seen)):
+        at = 0
+        for left in range(n - 1):
+            if seen.shape[1] == 2 * (n - 1) * FEATURES:
+                qubit = seen[i, 2 * left * FEATURES :]
+                right = left + round(qubit[SPAN] * (n - 1))
+                _add_if_possible(states[i], left, right, round(qubit[AGED] * oldest), oldest)
+            else:
+                for right in range(left + 1, n):
+                    _add_if_possible(states[i], left, right, round(seen[i, at]), oldest)
+                    at += 1
+
+
+@kernel
+def _add_if_possible(state: np.ndarray, left: int, right: int, age: int, oldest: int) -> None:
+    if left < right < len(state) and 0 <= age <= oldest and state[right, LEFT] == FREE:
+        add_link(state, left, right, age)
+
+
+def states_seen(chain: Chain, obs: Any) -> np.ndarray:
+    """The states behind one observation of either kind, or a batch of them."""
+    seen = np.ascontiguousarray(np.atleast_2d(obs), np.float32)
+    kinds = {size(chain.n, kind): kind for kind in KINDS}
+    if seen.ndim != 2 or seen.shape[1] not in kinds:
+        raise ValueError(
+            f"obs has shape {np.shape(obs)}, but an observation of {chain.n} nodes has "
+            f"{size(chain.n, 'qubits')} numbers. Give one from an environment with n={chain.n}."
+        )
+    states = empty_states(len(seen), chain.n)
+    _read_observations(seen, chain.cutoff or 0, states)
+    if not np.array_equal(observe(chain, states, kinds[seen.shape[1]]), seen):
+        raise ValueError(
+            f"obs is {checks.shown(obs)}, which no chain with n={chain.n} and "
+            f"cutoff={chain.cutoff} shows. Give an observation as that environment returns it."
+        )
+    return states
+
+
+def node_names(chain: Chain) -> list[str]:
+    return [f"node_{k}" for k in range(1, chain.n - 1)]
+
+
+def node_views(chain: Chain, states: np.ndarray) -> np.ndarray:
+    """By state and repeater, what that node sees of its own: HELD and AGED, left qubit first."""
+    qubits = observe(chain, states).reshape(len(states), -1, FEATURES)[:, 1:-1]
+    return qubits[:, :, [HELD, AGED]].reshape(len(states), chain.n - 2, 4)

@@ -1,0 +1,185 @@
+"""The native vector form of `RepeaterChain-v0`: one kernel call steps every environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from . import actions, checks, observations, render
+from .chain import Chain
+from .dynamics import empty_states
+from .env import RepeaterChainEnv, Setup, first_seed
+from .errors import TooLargeError
+from .links import Links, links_of
+from .stepping import UNDELIVERED, restart_many, step_many
+from .streams import as_word, start_stream, start_streams
+
+MAX_ENVS = 2**20
+MAX_BATCH_NUMBERS = 2**27  # in one step's observations and masks
+
+Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
+
+
+class RepeaterChainVectorEnv(VectorEnv):
+    """Many `RepeaterChain-v0`. After `reset(seed=s)`, the i-th is the single one with seed s+i.
+
+    It takes the single environment's arguments, and also `max_episode_steps` (`None` or −1 for
+    no limit) and `autoreset_mode`.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        chain: Chain | None = None,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **options: Any,
+    ) -> None:
+        setup = self._setup = Setup(chain, **options)
+        self.num_envs = _checked_count(num_envs, setup)
+        self.chain = setup.chain
+        self.render_mode = setup.render_mode
+        self.autoreset_mode = _checked_mode(autoreset_mode)
+        self.metadata = RepeaterChainEnv.metadata | {"autoreset_mode": self.autoreset_mode}
+        self.single_action_space = setup.action_space
+        self.single_observation_space = setup.observation_space
+        self.action_space = batch_space(setup.action_space, self.num_envs)
+        self.observation_space = batch_space(setup.observation_space, self.num_envs)
+        unlimited = max_episode_steps in (None, -1)
+        self._limit = 2**62 if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
+        self._states = empty_states(self.num_envs, self.chain.n)
+        self._rngs = np.zeros((self.num_envs, 1), np.uint64)
+        self._elapsed = np.zeros(self.num_envs, np.int64)
+        self._ended = np.zeros(self.num_envs, bool)
+        self._all = np.ones(self.num_envs, bool)
+        self._seeded_by: np.random.Generator | None = None
+
+    @property
+    def links(self) -> tuple[Links, ...]:
+        """Each environment's decision state."""
+        return tuple(links_of(state) for state in self._states)
+
+    def action_masks(self) -> np.ndarray:
+        """A row for each environment, in the form that sb3-contrib's `MaskablePPO` takes."""
+        return actions.maskable_masks(self.chain, self._states, self._setup.action_mode)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        start = self._setup.start_state(options, "reset_mask")
+        chosen = np.array((options or {}).get("reset_mask", self._all))
+        if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
+            raise ValueError(
+                f"reset_mask is {checks.shown(chosen)}. Give {self.num_envs} booleans."
+            )
+        if self._seeded_by is None and not chosen.all():
+            raise gym.error.ResetNeeded("Reset every environment once before using reset_mask.")
+        self._seed(seed, chosen)
+        obs, masks = self._restart(chosen, start)
+        return obs, {"action_mask": masks, "_action_mask": chosen}
+
+    def _seed(self, seed: Any, chosen: np.ndarray) -> None:
+        each: list[int | None] = []
+        if np.ndim(seed) == 1:
+            if len(seed) != self.num_envs:
+                raise ValueError(f"seed has {len(seed)} values. Give one, or {self.num_envs}.")
+            each = [None if one is None else checks.whole("seed", one, 0) for one in seed]
+            seed = None
+        if seed is not None:
+            seed = checks.whole("seed", seed, 0)
+            super().reset(seed=seed)
+        if self.np_random is not self._seeded_by:
+            self._seeded_by = self.np_random
+            start_streams(self._rngs, first_seed(seed, self.np_random), chosen)
+        for i, one in enumerate(each):
+            if one is not None and chosen[i]:
+                start_stream(self._rngs[i], as_word(one), 0)
+
+    def _restart(
+        self, chosen: np.ndarray, start: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Begin new episodes where chosen. Returns everyone's observations and masks."""
+        if start is None:
+            restart_many(self._states, chosen, self._setup.p, self._rngs)
+        else:
+            self._states[chosen] = start
+        self._elapsed[chosen] = 0
+        self._ended[chosen] = False
+        return (
+            observations.observe(self.chain, self._states, self._setup.observation),
+            actions.masks(self.chain, self._states, self._setup.action_mode),
+        )
+
+    def step(self, batch: Any) -> Step:
+        setup, count = self._setup, self.num_envs
+        if self._seeded_by is None:
+            raise gym.error.ResetNeeded("No episode is running. Call reset() before step().")
+        if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
+            raise gym.error.ResetNeeded(
+                "An episode has ended, and autoreset is disabled. "
+                'Call reset(options={"reset_mask": terminated | truncated}) first.'
+            )
+        flags = actions.checked_flags(batch, count, setup.flag_count, setup.action_mode)
+        obs = np.empty((count, setup.obs_size), np.float32)
+        masks = np.empty((count, setup.mask_size), np.int8)
+        rewards, wear = np.empty(count), np.empty(count, np.int64)
+        terminated, truncated = np.empty(count, bool), np.empty(count, bool)
+        step_many(
+            self._states, flags, setup.p, setup.p_s, setup.cutoff, setup.continuing, self._rngs,
+            self._limit, self._elapsed, self._ended,
+            obs, masks, rewards, terminated, truncated, wear,
+        )  # fmt: skip
+        info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
+        if setup.noise:
+            delivered = info["_fidelity"] = wear != UNDELIVERED
+            info["fidelity"] = delivered * setup.noise.delivered_fidelity(
+                self.chain.n, delivered * wear
+            )
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
+            obs = self._reset_in_same_step(obs, info)
+        return obs, rewards, terminated, truncated, info
+
+    def _reset_in_same_step(self, last_obs: np.ndarray, info: dict[str, Any]) -> np.ndarray:
+        """Move what belongs to the ended episodes under `final_obs` and `final_info`."""
+        ended = self._ended.copy()
+        final_obs = np.full(self.num_envs, None, object)
+        for i in np.flatnonzero(ended):
+            final_obs[i] = last_obs[i]
+        final_info = {k: v & ended if k.startswith("_") else v for k, v in info.items()}
+        if "fidelity" in info:
+            info["fidelity"], info["_fidelity"] = info["fidelity"] * ~ended, info["_fidelity"] & ~ended
+        obs, info["action_mask"] = self._restart(ended)
+        info |= {"final_obs": final_obs, "_final_obs": ended}
+        info |= {"final_info": final_info, "_final_info": ended.copy()}
+        return obs
+
+    def render(self) -> tuple[Any, ...]:
+        return tuple(render.frame(self.chain, links, self.render_mode) for links in self.links)
+
+
+def _checked_count(num_envs: Any, setup: Setup) -> int:
+    count = checks.whole("num_envs", num_envs, 1, MAX_ENVS)
+    most = MAX_BATCH_NUMBERS // (setup.obs_size + setup.mask_size)
+    if count > most:
+        raise TooLargeError(
+            f"num_envs is {count:,}, but a step of that many would return over "
+            f"{MAX_BATCH_NUMBERS:,} numbers. Give at most {most:,}"
+            + (', or use action_mode="multibinary".' if setup.mask_size > setup.obs_size else ".")
+        )
+    return count
+
+
+def _checked_mode(mode: Any) -> AutoresetMode:
+    if isinstance(mode, AutoresetMode):
+        return mode
+    if mode in [known.value for known in AutoresetMode]:
+        return AutoresetMode(mode)
+    names = [known.name.lower() for known in AutoresetMode]
+    return AutoresetMode[checks.one_of("autoreset_mode", mode, names).upper()]
