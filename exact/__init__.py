@@ -2,6 +2,7 @@
 
 from ..errors import TooLargeError
 from .evaluation import Evaluation, evaluate
+from .grid import sweep
 from .matrices import MDP, mdp
 from .scoring import Mistake, Score, score
 from .solution import Solution, load
@@ -19,4 +20,5 @@ __all__ = [
     "mdp",
     "score",
     "solve",
+    "sweep",
 ]

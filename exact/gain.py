@@ -28,6 +28,10 @@ _WORST_TOLERANCE = 1e-4  # past this, an error is more use than an answer
 _PATIENCE = 40  # rounds that bring no progress, before giving up
 
 
+class PrecisionError(ValueError):
+    """The error bound cannot be met."""
+
+
 @dataclass
 class Estimate:
     """The iterate. Each array has an entry for each slot state, and a last one for a delivery.
@@ -60,7 +64,7 @@ class Bracket:
     def delivery_time(self, gain: float) -> tuple[float, float]:
         """T, and the bound on its absolute error."""
         if self.width > _WORST_TOLERANCE:
-            raise ValueError(
+            raise PrecisionError(
                 "The error bound cannot be met in double precision: the delivery time is at least "
                 f"{1 / self.high:.3g} slots. Give a chain with larger p or p_s."
             )
@@ -72,7 +76,7 @@ def rounding(chain: Chain) -> float:
     """A bound on the relative error of each term of Lh: it meets under 12n + 8 roundings."""
     p, p_s, _ = hardware(chain)
     if np.log10(p).sum() + np.log10(p_s).sum() < -250:
-        raise ValueError(
+        raise PrecisionError(
             f"The error bound cannot be met in double precision: with {chain}, the chance of a "
             "delivery is too small to represent. Give larger p or p_s."
         )

@@ -58,10 +58,11 @@ def _age_slots(
 ) -> None:
     for i in range(len(keys)):
         unpack(keys[i], width, state)
-        grow_older(state, cutoff)
-        aged[i], free[i] = pack(state, width), 0
-        for segment in range(len(state) - 1):
-            free[i] |= can_generate(state, segment) << segment
+        free[i] = 0
+        for k in range(len(state) - 1):
+            grow_older(state, k, cutoff)
+            free[i] |= can_generate(state, k) << k
+        aged[i] = pack(state, width)
 
 
 @kernel

@@ -3,6 +3,9 @@
 Importing the package registers `RepeaterChain-v0` with Gymnasium.
 """
 
+import importlib
+from types import ModuleType
+
 import gymnasium
 
 from . import exact, policies
@@ -18,3 +21,10 @@ gymnasium.register(
     vector_entry_point="repeater_gym.vector:RepeaterChainVectorEnv",
     max_episode_steps=10_000,
 )
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The parts that need an extra are imported when they are first used."""
+    if name in ("baselines", "local"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,7 +7,7 @@ from gymnasium.spaces import Discrete, MultiBinary
 
 from . import checks
 from .chain import Chain, flag_count
-from .dynamics import has_effect
+from .dynamics import is_ready, starts_link
 from .errors import TooLargeError
 from .jit import kernel
 from .links import Links
@@ -47,9 +47,11 @@ def write_flags(bits: int, flags: np.ndarray) -> None:
 @kernel
 def effective_bits(state: np.ndarray, count: int) -> int:
     """Those of the first `count` flags that would do something, as bits."""
-    bits = 0
-    for flag in range(count):
-        bits |= has_effect(state, flag) << flag
+    bits, repeaters = 0, len(state) - 2
+    for k in range(repeaters):
+        bits |= is_ready(state, k + 1) << k
+    for left in range(count - repeaters):
+        bits |= starts_link(state, left) << (repeaters + left)
     return bits
 
 
@@ -57,8 +59,11 @@ def effective_bits(state: np.ndarray, count: int) -> int:
 def write_mask(state: np.ndarray, count: int, out: np.ndarray) -> None:
     """Fill `out` with Gymnasium's mask. Its length, `count` or 2**count, tells the mode."""
     if len(out) == count:
-        for flag in range(count):
-            out[flag] = EITHER * has_effect(state, flag)
+        repeaters = len(state) - 2
+        for k in range(repeaters):
+            out[k] = EITHER * is_ready(state, k + 1)
+        for left in range(count - repeaters):
+            out[repeaters + left] = EITHER * starts_link(state, left)
     else:
         idle = ~effective_bits(state, count)
         for action in range(len(out)):
@@ -98,6 +103,15 @@ def _unpack(actions: np.ndarray, flags: np.ndarray) -> bool:
         seen |= actions[i]
         write_flags(actions[i], flags[i])
     return seen >> flags.shape[1] == 0
+
+
+@kernel
+def _are_flags(flags: np.ndarray) -> bool:
+    seen = 0
+    for row in flags:
+        for flag in range(len(row)):
+            seen |= row[flag]
+    return seen >> 1 == 0
 
 
 def flags_of_bits(bits: np.ndarray, count: int) -> np.ndarray:
@@ -149,8 +163,11 @@ def _flags_if_valid(actions: Any, shape: tuple[int, ...], count: int) -> np.ndar
     if array.shape != shape or array.dtype.kind not in "biuf":
         return None
     if len(shape) == 2:
-        flags = (array != 0).view(np.int8)
-        return np.ascontiguousarray(flags) if (flags == array).all() else None
+        if array.dtype == np.int8 or array.dtype == bool:
+            flags = np.array(array, np.int8, order="C")
+        elif not ((flags := (array != 0).astype(np.int8, order="C")) == array).all():
+            return None
+        return flags if _are_flags(flags) else None
     if array.dtype.kind == "f":  # as for a Discrete space, which holds integers alone
         return None
     flags = np.empty((len(array), count), np.int8)

@@ -17,9 +17,10 @@ node k to swap, and with discards `flags[n - 2 + k]` drops the link whose left e
 import numpy as np
 
 from .jit import kernel
-from .streams import happens
+from .streams import toss
 
 LEFT, RIGHT, AGE, WEAR = range(4)
+COLUMNS = 4
 FREE = -1
 
 # A lost link gets an age that no cutoff allows. Its run inherits that as the oldest age.
@@ -30,6 +31,12 @@ def empty_states(count: int, n: int) -> np.ndarray:
     states = np.zeros((count, n, 4), np.int64)
     states[:, :, [LEFT, RIGHT]] = FREE
     return states
+
+
+@kernel
+def _only_if(condition: bool, value: int) -> int:
+    """`value` or 0, with no branch: one that hangs on a coin toss would often be mispredicted."""
+    return -int(condition) & value
 
 
 @kernel
@@ -73,34 +80,26 @@ def spans_chain(state: np.ndarray) -> bool:
 
 
 @kernel
-def has_effect(state: np.ndarray, flag: int) -> bool:
-    """Whether the flag names a ready node or, among the discards, a link."""
-    repeaters = len(state) - 2
-    return is_ready(state, flag + 1) if flag < repeaters else starts_link(state, flag - repeaters)
+def grow_older(state: np.ndarray, left: int, cutoff: int) -> None:
+    """Step 1, for the link that starts here. With no cutoff, ages are no part of the state."""
+    held = starts_link(state, left)
+    state[left, AGE] += held & (cutoff != NO_CUTOFF)
+    state[left, WEAR] += held
 
 
 @kernel
-def grow_older(state: np.ndarray, cutoff: int) -> None:
-    """Step 1. With no cutoff, ages are no part of the state and stay 0."""
-    for left in range(len(state) - 1):
-        held = starts_link(state, left)
-        state[left, AGE] += held & (cutoff != NO_CUTOFF)
-        state[left, WEAR] += held
-
-
-@kernel
-def generate(state: np.ndarray, p: np.ndarray, rng: np.ndarray) -> None:
-    """Step 2. It adds where it could branch, since a branch on a coin toss is mispredicted."""
-    for k in range(len(state) - 1):
-        made = can_generate(state, k) & happens(p[k], rng)
-        state[k, RIGHT] += made * (k + 1 - FREE)
-        state[k + 1, LEFT] += made * (k - FREE)
+def generate(state: np.ndarray, k: int, lucky: bool) -> None:
+    """Step 2, for segment k."""
+    made = can_generate(state, k) & lucky
+    state[k, RIGHT] += _only_if(made, k + 1 - FREE)
+    state[k + 1, LEFT] += _only_if(made, k - FREE)
 
 
 @kernel
 def join(state: np.ndarray, node: int) -> int:
     """Make one link of a ready node's two. Returns its left end."""
     left, right = state[node, LEFT], state[node, RIGHT]
+    assert (left | right) >= 0  # which spares each index its test for a negative
     state[left, RIGHT] = right
     state[right, LEFT] = left
     state[left, AGE] = max(state[left, AGE], state[node, AGE])
@@ -129,30 +128,36 @@ def discard(state: np.ndarray, flags: np.ndarray) -> None:
 
 
 @kernel
-def swap(state: np.ndarray, flags: np.ndarray, p_s: np.ndarray, rng: np.ndarray) -> None:
+def swap(state: np.ndarray, flags: np.ndarray, p_s: np.ndarray, word: np.uint64) -> np.uint64:
     """Step 3. Joining the nodes in turn is the same as joining them all at once."""
     for node in range(1, len(state) - 1):
-        if (flags[node - 1] != 0) & is_ready(state, node):
+        if _only_if(is_ready(state, node), flags[node - 1]):
+            word, works = toss(word, p_s[node - 1])
             left = join(state, node)
-            failed = not happens(p_s[node - 1], rng)
-            state[left, AGE] = max(state[left, AGE], failed * LOST)
+            state[left, AGE] = max(state[left, AGE], _only_if(not works, LOST))
+    return word
 
 
 @kernel
-def drop_expired(state: np.ndarray, cutoff: int) -> None:
-    """Step 4, where there is no delivery. Lost links go too."""
-    for left in range(len(state) - 1):
-        if starts_link(state, left) & has_expired(state, left, cutoff):
-            state[state[left, RIGHT], LEFT] = FREE
-            state[left, RIGHT] = FREE
-            state[left, AGE] = state[left, WEAR] = 0
+def cut_off(state: np.ndarray, k: int, cutoff: int) -> None:
+    """Step 4, for segment k's two qubits, once those to their left are done. Lost links go too."""
+    expired = has_expired(state, k, cutoff)
+    state[k, RIGHT] |= _only_if(expired, FREE)
+    state[k, AGE] = _only_if(not expired, state[k, AGE])
+    state[k, WEAR] = _only_if(not expired, state[k, WEAR])
+    far_end = max(state[k + 1, LEFT], 0)
+    state[k + 1, LEFT] |= _only_if(state[far_end, RIGHT] != k + 1, FREE)
 
 
 @kernel
 def restart(state: np.ndarray, p: np.ndarray, rng: np.ndarray) -> None:
     """Open the first slot of an empty chain."""
     clear(state)
-    generate(state, p, rng)
+    word = rng[0]
+    for k in range(len(state) - 1):
+        word, lucky = toss(word, p[k])
+        generate(state, k, lucky)
+    rng[0] = word
 
 
 @kernel
@@ -165,12 +170,18 @@ def advance(
     rng: np.ndarray,
 ) -> bool:
     """Finish this slot and open the next. Returns whether the chain delivered."""
+    assert state.shape[1] == COLUMNS  # which lets the compiler fix the stride
     discard(state, flags)
-    swap(state, flags, p_s, rng)
-    if spans_chain(state):
-        drop_expired(state, LOST)
-        return True
-    drop_expired(state, cutoff)
-    grow_older(state, cutoff)
-    generate(state, p, rng)
-    return False
+    word = swap(state, flags, p_s, rng[0])
+    delivered = spans_chain(state)
+    if delivered:
+        for k in range(len(state) - 1):
+            cut_off(state, k, LOST)
+    else:
+        for k in range(len(state) - 1):
+            cut_off(state, k, cutoff)
+            grow_older(state, k, cutoff)
+            word, lucky = toss(word, p[k])
+            generate(state, k, lucky)
+    rng[0] = word
+    return delivered

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import os
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
@@ -48,3 +49,9 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any
         writer.writerow(header)
         writer.writerows(rows)
         text.detach()
+
+
+def unused_path(path: Path) -> Path:
+    """`path` with the first number after its stem that no file has."""
+    numbered = (path.with_stem(f"{path.stem}-{k}") for k in itertools.count(1))
+    return next(one for one in numbered if not one.exists())

@@ -25,6 +25,11 @@ def is_model(policy: Any) -> bool:
     return base is not None and isinstance(policy, base.BaseAlgorithm)
 
 
+def training_chain(model: Any) -> Chain | None:
+    fields = getattr(model, CHAIN_ATTRIBUTE, None)
+    return Chain(**fields) if fields else None
+
+
 def model_agent(
     chain: Chain, model: Any, action_mode: str | None, observation: str | None, deterministic: bool
 ) -> Agent:
@@ -119,8 +124,8 @@ def _layers(model: Any) -> Iterator[Any]:
 
 
 def _check_training_setup(chain: Chain, model: Any) -> None:
-    if fields := getattr(model, CHAIN_ATTRIBUTE, None):
-        check_same_states("The model", Chain(**fields), chain)
+    if own := training_chain(model):
+        check_same_states("The model", own, chain)
     for layer in _layers(model):
         if isinstance(layer, gym.ObservationWrapper | gym.ActionWrapper):
             raise ValueError(

@@ -19,6 +19,7 @@ from . import checks
 from .chain import Chain, kernel_cutoff
 from .dynamics import (
     AGE,
+    COLUMNS,
     FREE,
     LEFT,
     RIGHT,
@@ -31,9 +32,10 @@ from .errors import TooLargeError
 from .jit import kernel
 
 KINDS = ("qubits", "ages")
-HELD, SPAN, AGED, EXPIRING, FRESH = range(5)
-FEATURES = 5
+HELD, SPAN, AGED, EXPIRING = range(4)
+FEATURES = 4
 MAX_NODES_FOR_AGES = 1_000
+_ZERO = np.float32(0)
 
 
 def size(n: int, kind: str) -> int:
@@ -53,13 +55,24 @@ def space(chain: Chain, kind: str) -> Box:
 
 
 @kernel
-def _describe(state: np.ndarray, left: int, cutoff: int, out: np.ndarray) -> None:
-    held = starts_link(state, left)
-    out[HELD] = held
-    out[SPAN] = held * (state[left, RIGHT] - left) * (1 / (len(state) - 1))
-    out[AGED] = state[left, AGE] * (1 / max(cutoff, 1))
-    out[EXPIRING] = held & has_expired(state, left, cutoff)
-    out[FRESH] = held & (state[left, AGE] == 0)
+def _write_qubits(state: np.ndarray, cutoff: int, out: np.ndarray) -> None:
+    segments, oldest = np.float32(len(state) - 1), np.float32(max(cutoff, 1))
+    for k in range(len(state) - 2, -1, -1):
+        length = max(state[k, RIGHT] - k, 0)
+        held, span = np.float32(min(length, 1)), np.float32(length) / segments
+        aged = np.float32(state[k, AGE]) / oldest
+        expiring = np.float32(min(length, int(has_expired(state, k, cutoff))))
+        # The qubit across the segment is free, unless this link or a later one ends there.
+        _write_qubit(out, 2 * k + 1, _ZERO, _ZERO, _ZERO, _ZERO)
+        _write_qubit(out, 2 * k, held, span, aged, expiring)
+        _write_qubit(out, 2 * k + max(2 * length - 1, 0), held, span, aged, expiring)
+
+
+@kernel
+def _write_qubit(out: np.ndarray, qubit: int, held: Any, span: Any, aged: Any, expiring: Any) -> None:
+    at = np.uint64(qubit * FEATURES)  # an unsigned index is not tested for being negative
+    out[at + np.uint64(HELD)], out[at + np.uint64(SPAN)] = held, span
+    out[at + np.uint64(AGED)], out[at + np.uint64(EXPIRING)] = aged, expiring
 
 
 @kernel
@@ -67,10 +80,7 @@ def write_observation(state: np.ndarray, cutoff: int, out: np.ndarray) -> None:
     """Fill `out`, whose length tells the kind: no n gives the two kinds the same length."""
     n = len(state)
     if len(out) == 2 * (n - 1) * FEATURES:
-        for k in range(n - 1):
-            _describe(state, k, cutoff, out[2 * k * FEATURES :])
-            # FREE indexes the last node, which starts no link.
-            _describe(state, state[k + 1, LEFT], cutoff, out[(2 * k + 1) * FEATURES :])
+        _write_qubits(state, cutoff, out)
     else:
         out[:] = -1
         for left in range(n - 1):
@@ -80,6 +90,7 @@ def write_observation(state: np.ndarray, cutoff: int, out: np.ndarray) -> None:
 
 @kernel
 def write_observations(states: np.ndarray, cutoff: int, out: np.ndarray) -> None:
+    assert states.shape[2] == COLUMNS
     for i in range(len(states)):
         write_observation(states[i], cutoff, out[i])
 
@@ -132,10 +143,16 @@ def states_seen(chain: Chain, obs: Any) -> np.ndarray:
 
 
 def node_names(chain: Chain) -> list[str]:
+    """The local agents of a chain that can have them."""
+    if chain.n == 2 or chain.discard:
+        raise ValueError(
+            f"The chain has {'discard=True' if chain.discard else 'n=2'}, but local agents are "
+            "repeaters that only wait or swap. Give a chain with n ≥ 3 and no discards."
+        )
     return [f"node_{k}" for k in range(1, chain.n - 1)]
 
 
-def node_views(chain: Chain, states: np.ndarray) -> np.ndarray:
-    """By state and repeater, what that node sees of its own: HELD and AGED, left qubit first."""
-    qubits = observe(chain, states).reshape(len(states), -1, FEATURES)[:, 1:-1]
-    return qubits[:, :, [HELD, AGED]].reshape(len(states), chain.n - 2, 4)
+def node_views(seen: np.ndarray) -> np.ndarray:
+    """By observation and repeater, what that node sees: HELD and AGED, left qubit first."""
+    qubits = seen.reshape(len(seen), -1, FEATURES)[:, 1:-1]
+    return np.ascontiguousarray(qubits[:, :, [HELD, AGED]]).reshape(len(seen), -1, 4)

@@ -136,7 +136,7 @@ def local(chain: Chain, agents: Mapping[str, Callable[[np.ndarray], Any]]) -> St
         _check_callable(f"agents[{name!r}]", agents[name])
 
     def ask(states: np.ndarray) -> np.ndarray:
-        views = observations.node_views(chain, states)
+        views = observations.node_views(observations.observe(chain, states))
         ready = actions.effective_flags(chain, states)
         chances = np.zeros(ready.shape)
         for k, name in enumerate(names):

@@ -4,15 +4,16 @@ import sys
 import time
 from typing import Any, Self
 
-_PATIENCE = 1.0  # seconds before the bar appears
-
 
 class Progress:
-    """A context whose `update` moves the bar. With `show=None`, only a terminal gets one."""
+    """A context whose `update` moves the bar. With `show=None`, only a terminal gets one.
 
-    def __init__(self, show: bool | None = None) -> None:
+    `patience` is the seconds before it appears.
+    """
+
+    def __init__(self, show: bool | None = None, patience: float = 1.0) -> None:
         self._show = bool(sys.stderr and sys.stderr.isatty()) if show is None else show
-        self._start = time.monotonic()
+        self._due = time.monotonic() + patience
         self._bar: Any = None
 
     def __enter__(self) -> Self:
@@ -23,7 +24,7 @@ class Progress:
             self._bar.stop()
 
     def update(self, doing: str, share: float) -> None:
-        if not self._show or time.monotonic() - self._start < _PATIENCE:
+        if not self._show or time.monotonic() < self._due:
             return
         if self._bar is None:
             self._open()

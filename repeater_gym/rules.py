@@ -6,7 +6,7 @@ from .actions import write_flags
 from .dynamics import LEFT, RIGHT, is_ready, starts_link
 from .jit import kernel
 from .keys import MISSING, look_up, pack
-from .streams import happens
+from .streams import toss
 
 NAMES = ("swap-asap", "nested", "doubling", "wait-for-all", "random")
 SWAP_ASAP, NESTED, DOUBLING, WAIT_FOR_ALL, RANDOM, TABLE = range(6)
@@ -50,7 +50,8 @@ def choose(
         elif rule == WAIT_FOR_ALL:
             swaps = full
         elif rule == RANDOM:
-            swaps &= happens(0.5, rng)
+            rng[0], heads = toss(rng[0], 0.5)
+            swaps &= heads
         flags[node - 1] = swaps
     return True
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .actions import write_flags, write_mask
-from .dynamics import WEAR, advance, restart
+from .actions import write_flags, write_mask, write_masks
+from .dynamics import COLUMNS, WEAR, advance, restart
 from .jit import kernel
-from .observations import write_observation
+from .observations import write_observation, write_observations
 
 UNDELIVERED = -1  # in place of the delivered link's wear
 
@@ -85,20 +85,23 @@ def step_many(
     wear: np.ndarray,
 ) -> None:
     """Step each environment, but restart those that have ended. Fills the last six arrays."""
+    assert states.shape[2] == COLUMNS
+    # Several short loops, since one long one runs out of registers.
     for i in range(len(states)):
-        state = states[i]
         if ended[i]:
-            restart(state, p, rngs[i])
-            wear[i], rewards[i], elapsed[i] = UNDELIVERED, 0.0, 0
+            restart(states[i], p, rngs[i])
+            wear[i] = UNDELIVERED
         else:
-            wear[i] = _act(state, flags[i], p, p_s, cutoff, continuing, rngs[i])
-            rewards[i] = (wear[i] != UNDELIVERED) if continuing else -1.0
-            elapsed[i] += 1
-        terminated[i] = (wear[i] != UNDELIVERED) & (not continuing)
+            wear[i] = _act(states[i], flags[i], p, p_s, cutoff, continuing, rngs[i])
+    for i in range(len(states)):
+        stepped, delivered = not ended[i], wear[i] != UNDELIVERED
+        rewards[i] = delivered if continuing else -int(stepped)
+        elapsed[i] = stepped * (elapsed[i] + 1)
+        terminated[i] = delivered & (not continuing)
         truncated[i] = elapsed[i] >= limit
         ended[i] = terminated[i] | truncated[i]
-        write_observation(state, cutoff, obs[i])
-        write_mask(state, flags.shape[1], masks[i])
+    write_observations(states, cutoff, obs)
+    write_masks(states, flags.shape[1], masks)
 
 
 @kernel

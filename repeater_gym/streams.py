@@ -18,10 +18,13 @@ def _mixed(word: np.uint64) -> np.uint64:
 
 
 @kernel
-def happens(chance: float, rng: np.ndarray) -> bool:
-    """Draw from the stream `rng[0]`: true with the given chance."""
-    rng[0] += _GOLDEN
-    return np.int64(_mixed(rng[0]) >> np.uint64(11)) * 2.0**-53 < chance  # type: ignore[return-value]
+def toss(word: np.uint64, chance: float) -> tuple[np.uint64, bool]:
+    """The stream's next state, and true with the given chance.
+
+    A loop keeps the state in a variable, and stores it in its `rng[0]` at the end.
+    """
+    word += _GOLDEN
+    return word, bool(np.int64(_mixed(word) >> np.uint64(11)) * 2.0**-53 < chance)
 
 
 @kernel

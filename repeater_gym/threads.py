@@ -25,8 +25,8 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def thread_count(threads: Any) -> int:
-    return core_count() if threads is None else checks.whole("threads", threads, 1, MAX_THREADS)
+def thread_count(threads: Any, name: str = "threads") -> int:
+    return core_count() if threads is None else checks.whole(name, threads, 1, MAX_THREADS)
 
 
 def spans(count: int, size: int) -> list[tuple[int, int]]:

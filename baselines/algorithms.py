@@ -1,0 +1,132 @@
+"""The two baselines: their settings, and what they add to Stable-Baselines3's DQN and PPO."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.utils import LinearSchedule
+
+from ..chain import Chain, flag_count, is_symmetric
+from ..errors import TooLargeError
+from .adapter import RepeaterVecEnv
+from .networks import ChainActorPolicy, ChainQPolicy
+
+NAMES = ("ppo", "dqn")
+MAX_ACTION_BITS = 13
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What both baselines have. They train on the continuing task."""
+
+    envs: int = 2048  # stepped together
+    batch_size: int = 4096
+    gamma: float = 0.98  # at 0.9, even perfect values leave the sparse tasks 1% from the optimum
+    learning_rate: float = 2e-3  # at the start; it falls linearly to 0
+    width: int = 64  # of each of the two hidden layers
+    window: int = 3  # this and the next are ChainNetwork's
+    scale: float = 1.0
+
+    @property
+    def rollout(self) -> int:
+        """The steps from one round of updates to the next."""
+        return self.envs
+
+    def fitted(self, steps: int) -> Self:
+        """With fewer environments and smaller batches, if the budget is too small for these."""
+        settings = self
+        while settings.envs > 1 and steps < 1_000 * settings.envs:
+            settings = replace(settings, envs=settings.envs // 2, batch_size=max(settings.batch_size // 2, 32))
+        return settings
+
+    def model(self, policy: type, chain: Chain, seed: int) -> Any:
+        raise NotImplementedError
+
+    def _arguments(self, chain: Chain, seed: int) -> dict[str, Any]:
+        mirror = is_symmetric(chain) and not chain.discard
+        shape = {"width": self.width, "window": self.window, "scale": self.scale, "mirror": mirror}
+        return {
+            "env": RepeaterVecEnv(
+                self.envs, chain=chain, continuing=True, max_episode_steps=None
+            ),
+            "gamma": self.gamma,
+            "learning_rate": LinearSchedule(self.learning_rate, 0, 1),
+            "batch_size": self.batch_size,
+            "policy_kwargs": {"shape": shape, "optimizer_kwargs": {"fused": True}},
+            "seed": seed,
+            "device": "cpu",
+        }
+
+    def __str__(self) -> str:
+        return " ".join(f"{name}={value}" for name, value in asdict(self).items())
+
+
+@dataclass(frozen=True)
+class PPOSettings(Settings):
+    n_steps: int = 16  # in each environment, for each rollout
+    n_epochs: int = 2
+    gae_lambda: float = 0.5  # low, since a slot's luck says little of the action before it
+    ent_coef: float = 0.01
+
+    @property
+    def rollout(self) -> int:
+        return self.envs * self.n_steps
+
+    def model(self, policy: type, chain: Chain, seed: int) -> Any:
+        arguments = self._arguments(chain, seed)
+        arguments["batch_size"] = min(self.batch_size, self.rollout)
+        own = {name: getattr(self, name) for name in ("n_steps", "n_epochs", "gae_lambda", "ent_coef")}
+        return PPO(policy, **arguments, **own)
+
+
+@dataclass(frozen=True)
+class DQNSettings(Settings):
+    buffer_size: int = 500_000
+    target_every: int = 4  # updates between copies to the target network
+    exploration: float = 0.3  # falls from 1 to this over the first tenth
+    scale: float = 0.03  # actions differ far less in value than states do
+
+    def model(self, policy: type, chain: Chain, seed: int) -> Any:
+        return ChainDQN(
+            policy,
+            buffer_size=self.buffer_size,
+            learning_starts=8 * self.envs,
+            train_freq=1,
+            target_update_interval=self.target_every * self.envs,
+            exploration_final_eps=self.exploration,
+            **self._arguments(chain, seed),
+        )
+
+
+class ChainDQN(DQN):
+    """DQN in which each environment explores by itself, and only among the actions that differ."""
+
+    def _sample_action(
+        self, learning_starts: int, action_noise: Any = None, n_envs: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(self._last_obs, np.ndarray)
+        greedy, _ = self.policy.predict(self._last_obs, deterministic=True)
+        effective = self.q_net.q_net.effective(self.policy.obs_to_tensor(self._last_obs)[0])
+        bits = effective.numpy().astype(np.int64) @ (1 << np.arange(effective.shape[1]))
+        rate = 1 if self.num_timesteps < learning_starts else self.exploration_rate
+        generator = self.action_space.np_random
+        random = generator.integers(self.action_space.n, size=n_envs) & bits
+        chosen = np.where(generator.random(n_envs) < rate, random, greedy)
+        return chosen, chosen
+
+
+def settings_for(algorithm: str, chain: Chain, steps: int) -> Settings:
+    return (PPOSettings() if algorithm == "ppo" else DQNSettings()).fitted(steps)
+
+
+def make(chain: Chain, settings: Settings, seed: int) -> Any:
+    if flag_count(chain) > MAX_ACTION_BITS:
+        raise TooLargeError(
+            f"n={chain.n}{' with discards' * chain.discard} has 2^{flag_count(chain)} Discrete "
+            f"actions, past the baselines' limit of 2^{MAX_ACTION_BITS}. Train an agent of your "
+            'own, with action_mode="multibinary".'
+        )
+    policy = ChainActorPolicy if isinstance(settings, PPOSettings) else ChainQPolicy
+    return settings.model(policy, chain, seed)

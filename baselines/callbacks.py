@@ -1,0 +1,63 @@
+"""Stable-Baselines3 callbacks."""
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from .. import checks, exact
+from ..chain import Chain, checked_chain
+from ..progress import Progress
+
+
+class ExactGapCallback(BaseCallback):
+    """Logs `exact/gap` and `exact/delivery_time` of the model in training, to TensorBoard too.
+
+    It only watches: the model learns just as it would without it.
+
+    Args:
+        chain: The chain to score on.
+        every: The environment steps between scores. The last model is always scored.
+        deterministic: Whether to score the greedy policy, or the model's own distribution.
+
+    Attributes:
+        history: `(steps, gap)` for each score so far.
+    """
+
+    def __init__(self, chain: Chain, every: int = 100_000, *, deterministic: bool = True) -> None:
+        super().__init__()
+        self.history: list[tuple[int, float]] = []
+        self._every, self._deterministic = checks.whole("every", every, 1), deterministic
+        self._optimum = exact.solve(checked_chain(chain))
+        self._due = 0
+
+    def _on_training_start(self) -> None:
+        self._due = self.num_timesteps + self._every
+
+    def _on_step(self) -> bool:
+        if self.num_timesteps >= self._due:
+            self._due += self._every * (1 + (self.num_timesteps - self._due) // self._every)
+            self._score()
+        return True
+
+    def _on_training_end(self) -> None:
+        if self.history and self.history[-1][0] == self.num_timesteps:
+            self.history.pop()  # the model has had its last update since
+        self._score()
+
+    def _score(self) -> None:
+        best = self._optimum
+        score = exact.score(
+            best.chain, self.model, optimum=best, deterministic=self._deterministic, progress=False
+        )
+        self.history.append((self.num_timesteps, score.gap))
+        self.logger.record("exact/gap", score.gap)
+        self.logger.record("exact/delivery_time", score.delivery_time)
+        self.logger.dump(self.num_timesteps)
+
+
+class ProgressCallback(BaseCallback):
+    def __init__(self, bar: Progress, doing: str, steps: int) -> None:
+        super().__init__()
+        self._bar, self._doing, self._steps = bar, doing, steps
+
+    def _on_step(self) -> bool:
+        self._bar.update(self._doing, self.num_timesteps / self._steps)
+        return True

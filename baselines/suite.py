@@ -1,0 +1,100 @@
+"""The benchmark's tasks, and how a policy is scored on one."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from types import MappingProxyType
+from typing import Any
+
+from .. import checks, exact, policies
+from ..chain import Chain, checked_chain
+from ..simulation import Simulation, simulate
+
+
+@dataclass(frozen=True)
+class Task:
+    """A chain to learn, within a budget of `steps` environment steps."""
+
+    name: str
+    chain: Chain
+    steps: int
+
+    def __post_init__(self) -> None:
+        checked_chain(self.chain)
+        object.__setattr__(self, "steps", checks.whole("steps", self.steps, 1))
+
+
+TASKS = MappingProxyType(
+    {
+        task.name: task
+        for task in (
+            Task("nested-5", Chain(5, 0.9, 0.5, 2), 10_000_000),
+            Task("patient-5", Chain(5, 0.3, 1, 2), 10_000_000),
+            Task("sparse-5", Chain(5, 0.3, 0.5, 2), 20_000_000),
+            Task("uneven-5", Chain(5, (0.9, 0.3, 0.6, 0.8), (0.5, 1, 0.7), 3), 10_000_000),
+            Task("nested-7", Chain(7, 0.9, 0.5, 2), 20_000_000),
+            Task("sparse-6", Chain(6, 0.3, 0.5, 2), 20_000_000),
+            Task("open-12", Chain(12, 0.9, 0.5, 4), 5_000_000),
+        )
+    }
+)
+
+_SCORING_SEED = 20_220_713
+_SLOTS_FOR_A_REFERENCE = 3e7
+_SLOTS_FOR_A_POLICY = 1e6
+_PILOT_EPISODES = 128
+
+
+def task_named(task: Any) -> Task:
+    return task if isinstance(task, Task) else TASKS[checks.one_of("task", task, TASKS)]
+
+
+def scored(chain: Chain, policy: Any) -> dict[str, Any]:
+    """The policy's time beside the optimum or, if that is out of reach, the best named policy."""
+    try:
+        score = exact.score(chain, policy, progress=False)
+    except exact.TooLargeError:
+        return simulated(chain, policy)
+    plain = exact.evaluate(chain, "swap-asap", progress=False).delivery_time
+    return _figures(score.delivery_time, 0.0, "optimal", score.optimal, plain) | {"gap": score.gap}
+
+
+def simulated(chain: Chain, policy: Any) -> dict[str, Any]:
+    """`margin` is half the 95% confidence interval. A policy with unfinished episodes gets `inf`."""
+    name, best, plain = _named_times(chain)
+    run = _estimate(chain, policy, _SLOTS_FOR_A_POLICY, int(min(25 * plain, 10**6)))
+    if run.unfinished:
+        return _figures(math.inf, math.inf, name, best, plain)
+    return _figures(run.mean, run.interval[1] - run.mean, name, best, plain)
+
+
+def _figures(time: float, margin: float, reference: str, best: float, plain: float) -> dict[str, Any]:
+    return {
+        "delivery_time": time,
+        "margin": margin,
+        "reference": reference,
+        "reference_time": best,
+        "gap": time / best - 1,
+        "swap_asap_gap": plain / best - 1,
+    }
+
+
+@cache
+def _named_times(chain: Chain) -> tuple[str, float, float]:
+    """The best named policy, its time, and swap-asap's."""
+    pilots = {name: _estimate(chain, name, 0, 10**5) for name in policies.NAMES}
+    best = min(pilots, key=lambda name: (pilots[name].unfinished, pilots[name].mean))
+    runs = (_estimate(chain, name, _SLOTS_FOR_A_REFERENCE, 10**6) for name in (best, "swap-asap"))
+    time, plain = (math.inf if run.unfinished else run.mean for run in runs)
+    return best, time, plain
+
+
+def _estimate(chain: Chain, policy: Any, slots: float, max_slots: int) -> Simulation:
+    """A pilot run and, if all of that delivers, a fresh run of about so many slots."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* episodes are unfinished")
+        run = simulate(chain, policy, _PILOT_EPISODES, _SCORING_SEED, max_slots=max_slots, progress=False)
+        if run.unfinished or (episodes := int(slots / run.mean)) <= _PILOT_EPISODES:
+            return run
+        return simulate(chain, policy, episodes, _SCORING_SEED + 1, max_slots=max_slots, progress=False)

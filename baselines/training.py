@@ -1,0 +1,98 @@
+"""Training a baseline. It sees the environment alone, and the model returned is the last one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+
+from .. import checks, files, models
+from ..chain import Chain, checked_chain
+from ..progress import Progress
+from . import algorithms
+from .callbacks import ProgressCallback
+from .saved import save_model
+from .suite import Task, task_named
+
+DEFAULT_STEPS = 8_000_000
+
+
+def train(
+    algorithm: str,
+    chain: Chain | Task | str | None = None,
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+    out: files.PathLike | None = None,
+    callback: BaseCallback | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Train "ppo" or "dqn", and return the Stable-Baselines3 model.
+
+    Args:
+        chain: A chain, a task, or a task's name. By default, the default chain.
+        steps: The most environment steps to take. By default 8 million, or the task's budget.
+        seed: The same seed gives the same model, on the same machine and versions.
+        out: A folder for `model.zip`, which is also written if Ctrl-C stops the training.
+            A model already there is kept, under the name `model-1.zip` or the next that is free.
+        callback: A Stable-Baselines3 callback, such as `ExactGapCallback`.
+        progress: Whether to show a bar on stderr. By default, on a terminal.
+    """
+    algorithm = checks.one_of("algorithm", algorithm, algorithms.NAMES)
+    if isinstance(chain, Task | str):
+        task = task_named(chain)
+    else:
+        task = Task("", Chain() if chain is None else checked_chain(chain), DEFAULT_STEPS)
+    steps = task.steps if steps is None else checks.whole("steps", steps, 1)
+    settings = algorithms.settings_for(algorithm, task.chain, steps)
+    model = algorithms.make(task.chain, settings, checked_seed(seed))
+    setattr(model, models.CHAIN_ATTRIBUTE, asdict(task.chain))
+    path = None if out is None else files.check_writable(Path(out) / "model.zip")
+    try:
+        learn(model, settings, steps, f"Training {algorithm.upper()}", progress, callback)
+    except KeyboardInterrupt as interrupt:
+        if path:
+            _keep(model, path)
+            interrupt.add_note(f"The model so far, after {model.num_timesteps:,} steps, is in {path}")
+        raise
+    if path:
+        _keep(model, path)
+    return model
+
+
+def checked_seed(seed: Any) -> int:
+    return checks.whole("seed", seed, 0, 2**32 - 1)
+
+
+def learn(
+    model: Any,
+    settings: algorithms.Settings,
+    steps: int,
+    doing: str,
+    progress: bool | None,
+    callback: BaseCallback | None = None,
+) -> None:
+    """Learn for the whole rollouts that fit in `steps`."""
+    steps -= steps % settings.rollout
+    with Progress(progress) as bar, _one_thread():
+        model.learn(steps, [ProgressCallback(bar, doing, steps), *filter(None, [callback])])
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The networks are too small to gain from more, and sums would depend on their number."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _keep(model: Any, path: Path) -> None:
+    if path.exists():
+        path.rename(files.unused_path(path))
+    save_model(model, path)

@@ -1,0 +1,111 @@
+"""The chain as a PettingZoo parallel environment, in which each node sees only its own qubits."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from . import actions, checks, observations
+from .chain import Chain, chain_from
+from .env import RepeaterChainEnv
+from .errors import needs_extra
+from .links import Links
+
+with needs_extra("multiagent"):
+    from pettingzoo import ParallelEnv
+
+__all__ = ["parallel_env"]
+
+
+class LocalEnv(ParallelEnv):
+    """What `parallel_env` returns: `RepeaterChain-v0`, with each repeater an agent."""
+
+    metadata = RepeaterChainEnv.metadata | {"name": "repeater_chain_local_v0", "is_parallelizable": True}
+
+    def __init__(self, whole: RepeaterChainEnv, max_cycles: int) -> None:
+        self.chain, self.render_mode, self.max_cycles = whole.chain, whole.render_mode, max_cycles
+        self.possible_agents = observations.node_names(whole.chain)
+        self.agents: list[str] = []
+        self.observation_spaces = {
+            agent: gym.spaces.Box(0, 1, (4,), np.float32) for agent in self.possible_agents
+        }
+        self.action_spaces = {agent: gym.spaces.Discrete(2) for agent in self.possible_agents}
+        self.state_space = whole.observation_space
+        self._whole, self._elapsed = whole, 0
+        self._seen = np.zeros(observations.size(self.chain.n, "qubits"), np.float32)
+
+    @property
+    def links(self) -> Links:
+        """The whole decision state. No agent sees this."""
+        return self._whole.links
+
+    def observation_space(self, agent: str) -> gym.Space:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> gym.Space:
+        return self.action_spaces[agent]
+
+    def state(self) -> np.ndarray:
+        """The observation of `RepeaterChain-v0`, for a central critic."""
+        return self._seen.copy()
+
+    def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
+        # PettingZoo's own test passes options that no environment knows.
+        known = {key: value for key, value in (options or {}).items() if key == "links"}
+        self._seen, _ = self._whole.reset(seed=seed, options=known)
+        self.agents, self._elapsed = self.possible_agents.copy(), 0
+        return self._views({})
+
+    def step(self, chosen: dict[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+        if not self.agents:
+            raise gym.error.ResetNeeded("No episode is running. Call reset() before step().")
+        if not isinstance(chosen, dict) or chosen.keys() != set(self.agents):
+            raise ValueError(
+                f"actions is {checks.shown(chosen)}. "
+                f"Give a dict with 0 or 1 for each of {checks.shown(self.agents)}."
+            )
+        flags = actions.checked_flags([chosen[a] for a in self.agents], len(chosen), 1, "discrete")
+        self._seen, reward, terminated, _, info = self._whole.step(flags[:, 0])
+        self._elapsed += 1
+        truncated = self._elapsed >= self.max_cycles
+        views, infos = self._views(info)
+        shared = [dict.fromkeys(self.agents, value) for value in (reward, terminated, truncated)]
+        if terminated or truncated:
+            self.agents = []
+        return views, shared[0], shared[1], shared[2], infos
+
+    def render(self) -> Any:
+        return self._whole.render()
+
+    def _views(self, info: dict[str, Any]) -> tuple[dict, dict]:
+        views = dict(zip(self.agents, observations.node_views(self._seen[None])[0], strict=True))
+        return views, {
+            agent: info | {"action_mask": np.array([1, view[0] * view[2]], np.int8)}
+            for agent, view in views.items()
+        }
+
+
+def parallel_env(
+    chain: Chain | None = None,
+    *,
+    max_cycles: int = 10_000,
+    continuing: bool = False,
+    f_new: float | None = None,
+    tau: float | None = None,
+    render_mode: str | None = None,
+    **fields: Any,
+) -> LocalEnv:
+    """A PettingZoo environment with the agents `node_1` … `node_{n−2}`, and a shared reward.
+
+    Each picks 0 (wait) or 1 (swap). It sees four numbers: for its left qubit and then its right,
+    1 if it holds a link, and that link's age over the cutoff.
+
+    It takes `chain`, or `n`, `p`, `p_s` and `cutoff`. `max_cycles` truncates an episode, and the
+    other arguments are those of `RepeaterChain-v0`.
+    """
+    chain = chain_from(chain, fields)
+    observations.node_names(chain)
+    whole = RepeaterChainEnv(
+        chain, action_mode="multibinary", continuing=continuing, f_new=f_new, tau=tau, render_mode=render_mode
+    )
+    return LocalEnv(whole, checks.whole("max_cycles", max_cycles, 1))

@@ -1,0 +1,37 @@
+"""Figures and tables as text, for people."""
+
+import io
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def slots(time: float | None) -> str:
+    if time is None:
+        return ""
+    return f"{time:,.4f}" if time < 1e6 else f"{time:.6e}"
+
+
+def percent(gap: float | None) -> str:
+    if gap is None:
+        return ""
+    if not math.isfinite(gap):
+        return str(gap)
+    return f"{gap:.3%}" if abs(gap) < 0.001 else f"{gap:.2%}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1) -> str:
+    """The first `names` columns are set left, and the rest right. Nothing is read as markup."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    laid_out = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for k, name in enumerate(header):
+        laid_out.add_column(name, justify="left" if k < names else "right", overflow="fold")
+    for row in rows:
+        laid_out.add_row(*map(str, row))
+    text = io.StringIO()
+    plain: dict[str, Any] = dict.fromkeys(("markup", "emoji", "highlight", "force_jupyter"), False)
+    Console(file=text, width=160, color_system=None, **plain).print(laid_out)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())

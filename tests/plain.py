@@ -1,0 +1,131 @@
+"""A second reading of the rules, in plain Python. It shares no code with the package.
+
+A state is a sorted tuple of (left, right, age). A distribution is a dict from states to chances.
+"""
+
+from collections import defaultdict
+from itertools import combinations, product
+
+import numpy as np
+
+DELIVERED = "delivered"
+
+
+def each(value, count):
+    return list(value) if isinstance(value, tuple) else [value] * count
+
+
+def subsets(items):
+    return [set(some) for size in range(len(items) + 1) for some in combinations(items, size)]
+
+
+def ready(links):
+    return sorted({left for left, _, _ in links} & {right for _, right, _ in links})
+
+
+def open_slot(chain, links):
+    """Steps 1 and 2."""
+    if chain.cutoff is not None:
+        links = [(left, right, age + 1) for left, right, age in links]
+    p = each(chain.p, chain.n - 1)
+    free = [k for k in range(chain.n - 1) if all(a != k and b != k + 1 for a, b, _ in links)]
+    after = {}
+    for made in subsets(free):
+        chance = np.prod([p[k] if k in made else 1 - p[k] for k in free])
+        if chance > 0:
+            after[tuple(sorted([*links, *((k, k + 1, 0) for k in made)]))] = chance
+    return after
+
+
+def close_slot(chain, links, action):
+    """Steps 3 and 4, for a Discrete action. Every swap gets a coin of its own."""
+    n, p_s = chain.n, each(chain.p_s, chain.n - 2)
+    swapping = [node for node in ready(links) if action >> (node - 1) & 1]
+    runs = []
+    for link in links:
+        run = next((run for run in runs if run[-1][1] == link[0] and link[0] in swapping), None)
+        if run:
+            run.append(link)
+        else:
+            runs.append([link])
+    after = defaultdict(float)
+    for worked in subsets(swapping):
+        chance = np.prod([p_s[k - 1] if k in worked else 1 - p_s[k - 1] for k in swapping])
+        whole = [run for run in runs if all(link[0] in worked for link in run[1:])]
+        if any(run[0][0] == 0 and run[-1][1] == n - 1 for run in whole):
+            after[DELIVERED] += chance
+            continue
+        kept = [run for run in whole if len(run) > 1 or not action >> (n - 2 + run[0][0]) & 1]
+        new = [(run[0][0], run[-1][1], max(age for _, _, age in run)) for run in kept]
+        young = [link for link in new if chain.cutoff is None or link[2] < chain.cutoff]
+        after[tuple(sorted(young))] += chance
+    return {state: chance for state, chance in after.items() if chance > 0}
+
+
+def step(chain, links, action):
+    """What `env.step` may lead to."""
+    after = defaultdict(float)
+    for slot, chance in close_slot(chain, links, action).items():
+        for state, also in ({slot: 1} if slot == DELIVERED else open_slot(chain, slot)).items():
+            after[state] += chance * also
+    return after
+
+
+def actions(chain, links):
+    flags = [node - 1 for node in ready(links)]
+    if chain.discard:
+        flags += [chain.n - 2 + left for left, _, _ in links]
+    return [sum(1 << flag for flag in some) for some in subsets(flags)]
+
+
+def swap_asap(links):
+    return sum(1 << (node - 1) for node in ready(links))
+
+
+def decision_states(chain):
+    seen, queue = set(), list(open_slot(chain, ()))
+    while queue:
+        if (links := queue.pop()) not in seen and links != DELIVERED:
+            seen.add(links)
+            for action in actions(chain, links):
+                queue += step(chain, links, action)
+    return sorted(seen)
+
+
+def times(chain, states, policy):
+    """Slots to delivery from each decision state, by one dense solve. The policy must deliver."""
+    index = {links: i for i, links in enumerate(states)}
+    matrix = np.eye(len(states))
+    for links in states:
+        for state, chance in step(chain, links, policy(links)).items():
+            if state != DELIVERED:
+                matrix[index[links], index[state]] -= chance
+    return dict(zip(states, np.linalg.solve(matrix, np.ones(len(states))), strict=True))
+
+
+def from_empty(chain, time):
+    return sum(chance * time[links] for links, chance in open_slot(chain, ()).items())
+
+
+def action_time(chain, time, links, action):
+    return 1 + sum(chance * time.get(state, 0) for state, chance in step(chain, links, action).items())
+
+
+def optimal_times(chain):
+    """Textbook policy iteration."""
+    states = decision_states(chain)
+    policy = {links: swap_asap(links) for links in states}
+    while True:
+        time, before = times(chain, states, policy.get), dict(policy)
+        for links in states:
+            best, action = min((action_time(chain, time, links, a), a) for a in actions(chain, links))
+            if best < time[links] * (1 - 1e-11):
+                policy[links] = action
+        if policy == before:
+            return time
+
+
+def local_teams(n, ages):
+    """Every team of tables from (left age, right age) to wait or swap."""
+    pairs = list(product(range(ages), repeat=2))
+    return product(subsets(pairs), repeat=n - 2)

@@ -1,0 +1,21 @@
+from hypothesis import strategies as st
+
+from repeater_gym import Chain
+
+chance = st.sampled_from([0.2, 0.5, 0.75, 0.9, 1.0])
+
+
+def _one_or_each(count):
+    return chance | st.lists(chance, min_size=count, max_size=count)
+
+
+@st.composite
+def chains(draw, n=range(2, 6), cutoff=(0, 1, 2, None), discard=(False, True)):
+    nodes = draw(st.sampled_from(n[::-1]))
+    return Chain(
+        nodes,
+        draw(_one_or_each(nodes - 1)),
+        draw(_one_or_each(nodes - 2)),
+        draw(st.sampled_from(cutoff[::-1])),
+        draw(st.sampled_from(discard)),
+    )
