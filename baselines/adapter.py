@@ -25,19 +25,27 @@ class RepeaterVecEnv(VecEnv):
         **options: Any,
     ) -> None:
         self.vector = RepeaterChainVectorEnv(
-            num_envs, chain=chain, max_episode_steps=max_episode_steps, autoreset_mode="disabled", **options
+            num_envs,
+            chain=chain,
+            max_episode_steps=max_episode_steps,
+            autoreset_mode="disabled",
+            **options,
         )
         self.chain = self.vector.chain
         self._actions = np.empty(0)
         super().__init__(
-            self.vector.num_envs, self.vector.single_observation_space, self.vector.single_action_space
+            self.vector.num_envs,
+            self.vector.single_observation_space,
+            self.vector.single_action_space,
         )
 
     def reset(self) -> np.ndarray:
         obs, _ = self.vector.reset(seed=self._seeds)
         for i, options in enumerate(self._options):
             if options:
-                obs, _ = self.vector.reset(options=options | {"reset_mask": np.arange(self.num_envs) == i})
+                obs, _ = self.vector.reset(
+                    options=options | {"reset_mask": np.arange(self.num_envs) == i}
+                )
         self._reset_seeds()
         self._reset_options()
         return obs

@@ -38,7 +38,9 @@ class Settings:
         """With fewer environments and smaller batches, if the budget is too small for these."""
         settings = self
         while settings.envs > 1 and steps < 1_000 * settings.envs:
-            settings = replace(settings, envs=settings.envs // 2, batch_size=max(settings.batch_size // 2, 32))
+            settings = replace(
+                settings, envs=settings.envs // 2, batch_size=max(settings.batch_size // 2, 32)
+            )
         return settings
 
     def model(self, policy: type, chain: Chain, seed: int) -> Any:
@@ -48,9 +50,7 @@ class Settings:
         mirror = is_symmetric(chain) and not chain.discard
         shape = {"width": self.width, "window": self.window, "scale": self.scale, "mirror": mirror}
         return {
-            "env": RepeaterVecEnv(
-                self.envs, chain=chain, continuing=True, max_episode_steps=None
-            ),
+            "env": RepeaterVecEnv(self.envs, chain=chain, continuing=True, max_episode_steps=None),
             "gamma": self.gamma,
             "learning_rate": LinearSchedule(self.learning_rate, 0, 1),
             "batch_size": self.batch_size,
@@ -77,7 +77,9 @@ class PPOSettings(Settings):
     def model(self, policy: type, chain: Chain, seed: int) -> Any:
         arguments = self._arguments(chain, seed)
         arguments["batch_size"] = min(self.batch_size, self.rollout)
-        own = {name: getattr(self, name) for name in ("n_steps", "n_epochs", "gae_lambda", "ent_coef")}
+        own = {
+            name: getattr(self, name) for name in ("n_steps", "n_epochs", "gae_lambda", "ent_coef")
+        }
         return PPO(policy, **arguments, **own)
 
 
@@ -118,7 +120,10 @@ class ChainDQN(DQN):
 
 
 def settings_for(algorithm: str, chain: Chain, steps: int) -> Settings:
-    return (PPOSettings() if algorithm == "ppo" else DQNSettings()).fitted(steps)
+    settings = PPOSettings() if algorithm == "ppo" else DQNSettings()
+    if flag_count(chain) > 8:  # states seldom repeat, so large batches are no longer cheap
+        settings = replace(settings, envs=512, batch_size=1024 if algorithm == "ppo" else 512)
+    return settings.fitted(steps)
 
 
 def make(chain: Chain, settings: Settings, seed: int) -> Any:

@@ -59,7 +59,9 @@ def layers(inputs: int, width: int, outputs: int) -> nn.Sequential:
     last = nn.Linear(width, outputs)
     last.weight.data *= 0.01  # every action starts out alike
     last.bias.data.zero_()
-    return nn.Sequential(nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU(), last)
+    return nn.Sequential(
+        nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU(), last
+    )
 
 
 def flags_of(numbers: torch.Tensor, count: int) -> torch.Tensor:
@@ -79,7 +81,9 @@ class ChainNetwork(nn.Module):
     part_flags: torch.Tensor
     mirrored: torch.Tensor
 
-    def __init__(self, inputs: int, actions: int, width: int, window: int, scale: float, mirror: bool) -> None:
+    def __init__(
+        self, inputs: int, actions: int, width: int, window: int, scale: float, mirror: bool
+    ) -> None:
         super().__init__()
         self.scale, self.mirror, self.count = scale, mirror, actions.bit_length() - 1
         window = min(window, self.count)

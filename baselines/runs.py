@@ -62,7 +62,9 @@ class Results:
         """The rows of a `results.csv`. By default, the baselines' own, which come with the package."""
         path = Path(__file__).parent / "results" / "results.csv" if path is None else Path(path)
         if not path.is_file():
-            raise FileNotFoundError(f"path is {path}, but there is no such file. Give a results.csv.")
+            raise FileNotFoundError(
+                f"path is {path}, but there is no such file. Give a results.csv."
+            )
         return cls(list(Ledger(path, COLUMNS, _key, KIND).rows.values()))
 
     def summary(self) -> list[dict[str, Any]]:
@@ -71,10 +73,15 @@ class Results:
         for row in self.rows:
             groups.setdefault((row["task"], row["agent"], row["steps"]), []).append(row)
         return [
-            {name: rows[0][name] for name in ("task", "agent", "steps", "reference", "swap_asap_gap")}
+            {
+                name: rows[0][name]
+                for name in ("task", "agent", "steps", "reference", "swap_asap_gap")
+            }
             | {
                 "median_gap": statistics.median(row["gap"] for row in rows),
-                "gaps": {row["seed"]: row["gap"] for row in sorted(rows, key=lambda row: row["seed"])},
+                "gaps": {
+                    row["seed"]: row["gap"] for row in sorted(rows, key=lambda row: row["seed"])
+                },
                 "margin": statistics.median(row["margin"] / row["reference_time"] for row in rows),
             }
             for rows in groups.values()
@@ -93,7 +100,9 @@ class Results:
             ]
             for line in self.summary()
         ]
-        return tables.table(["task", "agent", "gap to", "swap-asap", "median", "each seed"], lines, 3)
+        return tables.table(
+            ["task", "agent", "gap to", "swap-asap", "median", "each seed"], lines, 3
+        )
 
 
 def benchmark(
@@ -151,7 +160,9 @@ def benchmark(
                 _store(book, out, *result)
             bar.update(f"{done} of {len(missing)} runs", done / len(missing))
     if lost:
-        raise jobs.WorkerLostError(f"{lost} runs ended each worker that took them. The rest are kept.")
+        raise jobs.WorkerLostError(
+            f"{lost} runs ended each worker that took them. The rest are kept."
+        )
     return Results([book.rows[key] for key in runs])
 
 
@@ -165,12 +176,20 @@ def _listed(name: str, given: Any, default: Iterable[Any]) -> list[Any]:
 
 
 def _named(agents: Any) -> dict[str, Trainer | str]:
-    listed = _listed("agents", agents.values() if isinstance(agents, Mapping) else agents, algorithms.NAMES)
-    trainers = [one if callable(one) else checks.one_of("agent", one, algorithms.NAMES) for one in listed]
-    own_names = (one if isinstance(one, str) else getattr(one, "__name__", "agent") for one in trainers)
+    listed = _listed(
+        "agents", agents.values() if isinstance(agents, Mapping) else agents, algorithms.NAMES
+    )
+    trainers = [
+        one if callable(one) else checks.one_of("agent", one, algorithms.NAMES) for one in listed
+    ]
+    own_names = (
+        one if isinstance(one, str) else getattr(one, "__name__", "agent") for one in trainers
+    )
     names = [str(name).strip() for name in (agents if isinstance(agents, Mapping) else own_names)]
     if len(set(names)) < len(names):
-        raise ValueError(f"agents has the names {names}. Give a dict, with a name of its own for each.")
+        raise ValueError(
+            f"agents has the names {names}. Give a dict, with a name of its own for each."
+        )
     return dict(zip(names, trainers, strict=True))
 
 

@@ -10,7 +10,12 @@ from stable_baselines3 import DQN, PPO
 from .. import files
 
 # What only further training needs. Left out, a model opens under any Python and in little memory.
-_TRAINING_ONLY = {"learning_rate": 0.0, "lr_schedule": lambda _: 0.0, "clip_range": 0.2, "buffer_size": 1}
+_TRAINING_ONLY = {
+    "learning_rate": 0.0,
+    "lr_schedule": lambda _: 0.0,
+    "clip_range": 0.2,
+    "buffer_size": 1,
+}
 
 
 def save_model(model: Any, path: Path) -> None:
@@ -32,13 +37,19 @@ def load_model(path: Path) -> Any:
         cause = "it is cut off, damaged, or no zip file"
     except Exception as error:  # unpickling can raise anything
         cause = str(error) or type(error).__name__
-    raise ValueError(f"{path} cannot be opened as a model: {cause}. Give a file that `model.save` wrote.")
+    raise ValueError(
+        f"{path} cannot be opened as a model: {cause}. Give a file that `model.save` wrote."
+    )
 
 
 def _algorithm_of(data: dict[str, Any]) -> Any:
     """A class that can hold this model's policy. The file names the policy's module, at least."""
     module = data["policy_class"].get("__module__", "")
-    for family, name in (("maskable", "MaskablePPO"), ("recurrent", "RecurrentPPO"), ("qrdqn", "QRDQN")):
+    for family, name in (
+        ("maskable", "MaskablePPO"),
+        ("recurrent", "RecurrentPPO"),
+        ("qrdqn", "QRDQN"),
+    ):
         if family in module:
             import sb3_contrib
 

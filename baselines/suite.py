@@ -29,13 +29,13 @@ TASKS = MappingProxyType(
     {
         task.name: task
         for task in (
-            Task("nested-5", Chain(5, 0.9, 0.5, 2), 10_000_000),
-            Task("patient-5", Chain(5, 0.3, 1, 2), 10_000_000),
-            Task("sparse-5", Chain(5, 0.3, 0.5, 2), 20_000_000),
-            Task("uneven-5", Chain(5, (0.9, 0.3, 0.6, 0.8), (0.5, 1, 0.7), 3), 10_000_000),
+            Task("nested-5", Chain(5, 0.9, 0.5, 2), 20_000_000),
+            Task("patient-5", Chain(5, 0.3, 1, 2), 20_000_000),
+            Task("sparse-5", Chain(5, 0.3, 0.5, 2), 30_000_000),
+            Task("uneven-5", Chain(5, (0.9, 0.3, 0.6, 0.8), (0.5, 1, 0.7), 3), 20_000_000),
             Task("nested-7", Chain(7, 0.9, 0.5, 2), 20_000_000),
-            Task("sparse-6", Chain(6, 0.3, 0.5, 2), 20_000_000),
-            Task("open-12", Chain(12, 0.9, 0.5, 4), 5_000_000),
+            Task("sparse-6", Chain(6, 0.3, 0.5, 2), 30_000_000),
+            Task("open-12", Chain(12, 0.9, 0.5, 4), 4_000_000),
         )
     }
 )
@@ -69,7 +69,9 @@ def simulated(chain: Chain, policy: Any) -> dict[str, Any]:
     return _figures(run.mean, run.interval[1] - run.mean, name, best, plain)
 
 
-def _figures(time: float, margin: float, reference: str, best: float, plain: float) -> dict[str, Any]:
+def _figures(
+    time: float, margin: float, reference: str, best: float, plain: float
+) -> dict[str, Any]:
     return {
         "delivery_time": time,
         "margin": margin,
@@ -94,7 +96,11 @@ def _estimate(chain: Chain, policy: Any, slots: float, max_slots: int) -> Simula
     """A pilot run and, if all of that delivers, a fresh run of about so many slots."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* episodes are unfinished")
-        run = simulate(chain, policy, _PILOT_EPISODES, _SCORING_SEED, max_slots=max_slots, progress=False)
+        run = simulate(
+            chain, policy, _PILOT_EPISODES, _SCORING_SEED, max_slots=max_slots, progress=False
+        )
         if run.unfinished or (episodes := int(slots / run.mean)) <= _PILOT_EPISODES:
             return run
-        return simulate(chain, policy, episodes, _SCORING_SEED + 1, max_slots=max_slots, progress=False)
+        return simulate(
+            chain, policy, episodes, _SCORING_SEED + 1, max_slots=max_slots, progress=False
+        )

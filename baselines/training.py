@@ -56,7 +56,9 @@ def train(
     except KeyboardInterrupt as interrupt:
         if path:
             _keep(model, path)
-            interrupt.add_note(f"The model so far, after {model.num_timesteps:,} steps, is in {path}")
+            interrupt.add_note(
+                f"The model so far, after {model.num_timesteps:,} steps, is in {path}"
+            )
         raise
     if path:
         _keep(model, path)

@@ -34,16 +34,25 @@ def stepping(env: Any, steps: int) -> Callable[[], None]:
 
 def step_times(*envs: Any, steps: int) -> list[float]:
     times = best_times(*(stepping(env, steps) for env in envs), rounds=15)
-    return [time / steps / getattr(env, "num_envs", 1) for time, env in zip(times, envs, strict=True)]
+    return [
+        time / steps / getattr(env, "num_envs", 1) for time, env in zip(times, envs, strict=True)
+    ]
 
 
 def ratios() -> Iterator[Ratio]:
     ours, theirs = step_times(gym.make(ID), gym.make("CartPole-v1"), steps=10_000)
     yield Ratio("a step of one environment", ours, "CartPole-v1", theirs, faster=2)
-    vector, theirs = step_times(gym.make_vec(ID, ENVS), gym.make_vec("CartPole-v1", ENVS), steps=400)
+    vector, theirs = step_times(
+        gym.make_vec(ID, ENVS), gym.make_vec("CartPole-v1", ENVS), steps=400
+    )
     yield Ratio("a step, among 1,024", vector, "CartPole's vector form", theirs, faster=1.5)
-    for name, make, steps in (("one", gym.make, 10_000), ("1,024", lambda *a, **k: gym.make_vec(*a, ENVS, **k), 100)):
-        long, short = step_times(*(make(ID, n=n, action_mode="multibinary") for n in (65, 9)), steps=steps)
+    for name, make, steps in (
+        ("one", gym.make, 10_000),
+        ("1,024", lambda *a, **k: gym.make_vec(*a, ENVS, **k), 100),
+    ):
+        long, short = step_times(
+            *(make(ID, n=n, action_mode="multibinary") for n in (65, 9)), steps=steps
+        )
         yield Ratio(f"a step at n=65, {name}", long, "n=9", short, within=65 / 9)
 
     envs, swap_all = gym.make_vec(ID, ENVS), np.full(ENVS, 7)
@@ -54,4 +63,10 @@ def ratios() -> Iterator[Ratio]:
             lambda policy=policy: simulate(Chain(), policy, 10**6, 0),
             lambda: [envs.step(swap_all)[1][0] for _ in range(2000)],
         )
-        yield Ratio(f"a slot of simulate, {name}", ours / slots, "our vector form", theirs / 2000 / ENVS, faster=1)
+        yield Ratio(
+            f"a slot of simulate, {name}",
+            ours / slots,
+            "our vector form",
+            theirs / 2000 / ENVS,
+            faster=1,
+        )

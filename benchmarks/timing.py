@@ -40,6 +40,10 @@ class Ratio:
         if self.faster:
             target, met = f"≥ {self.faster:g}×", speed_up >= self.faster
         if self.within:
-            ratio, target, met = f"{1 / speed_up:.2f}× the time", f"≤ {self.within:.3g}×", 1 / speed_up <= self.within
+            ratio, target, met = (
+                f"{1 / speed_up:.2f}× the time",
+                f"≤ {self.within:.3g}×",
+                1 / speed_up <= self.within,
+            )
         times = [duration(self.ours), self.peer, duration(self.theirs)]
         return [self.work, *times, ratio, target + " MISSED" * (not met)]

@@ -1,5 +1,7 @@
 """The kernels that read the moves: the best action in each decision state, and where it leads."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..jit import kernel
@@ -40,40 +42,96 @@ def _mean_value(
     return room[0]
 
 
+class Margins(NamedTuple):
+    """How far a computed mean value may be from the true one, and how near a tie is."""
+
+    relative: float
+    cancelled: float  # how much larger a mean of absolute values may be than the mean itself
+    tie: float
+
+
+@kernel
+def _choose(
+    moves: np.ndarray,
+    at: int,
+    end: int,
+    kept_at: int,
+    must_act: bool,
+    odds: np.ndarray,
+    value: np.ndarray,
+    margins: Margins,
+    room: np.ndarray,
+) -> tuple[int, float, float]:
+    """The best action from `at` to `end`, a floor under its value, and a ceiling over them all.
+
+    The action at `kept_at` stays unless it is beaten by more than a tie.
+    """
+    top, top_at, top_error, kept, kept_error = -np.inf, at, 0.0, -np.inf, 0.0
+    while at < end:
+        runs, mean = runs_at(moves, at), _mean_value(moves, at, odds, value, room)
+        error = (runs > 0) * margins.relative * (abs(mean) + margins.cancelled)
+        if must_act and action_at(moves, at) == 0:
+            mean = -np.inf
+        if at == kept_at:
+            kept, kept_error = mean, error
+        if mean + error > top:
+            top, top_at, top_error = mean + error, at, error
+        at += words_for(runs)
+    if top - 2 * top_error - kept > kept_error + margins.tie:
+        return top_at, top - 2 * top_error, top
+    return kept_at, kept - kept_error, top
+
+
 @kernel
 def choose_best(
     first: np.ndarray,
     moves: np.ndarray,
+    must_act: np.ndarray,
     odds: np.ndarray,
     value: np.ndarray,
-    must_act: np.ndarray,
-    tie: float,
-    relative_tie: float,
+    margins: Margins,
     room: np.ndarray,
     chosen: np.ndarray,
-    best: np.ndarray,
+    bounds: np.ndarray,
 ) -> int:
-    """Find each decision state's `best` value, and an action within a tie of it.
-
-    The action in `chosen` stays unless it is beaten by more than a tie. Returns how many changed.
-    """
+    """Update each decision state's `chosen` action and its `bounds`. Returns how many changed."""
     changed = 0
     for d in range(len(chosen)):
-        top, top_at, kept, at = -np.inf, 0, -np.inf, first[d]
-        end = first[d + 1]
-        while at < end:
-            mean = _mean_value(moves, at, odds, value, room)
-            if must_act[d] and action_at(moves, at) == 0:
-                mean = -np.inf
-            kept = mean if at == chosen[d] else kept
-            top_at = at if mean > top else top_at
-            top = max(top, mean)
-            at += words_for(runs_at(moves, at))
-        best[d] = top
-        if top - kept > tie + relative_tie * abs(top):
-            chosen[d] = top_at
-            changed += 1
+        at, bounds[d, 0], bounds[d, 1] = _choose(
+            moves, first[d], first[d + 1], chosen[d], must_act[d], odds, value, margins, room
+        )
+        changed += at != chosen[d]
+        chosen[d] = at
     return changed
+
+
+@kernel
+def choose_oldest_first(
+    start: np.ndarray,
+    chance: np.ndarray,
+    first: np.ndarray,
+    moves: np.ndarray,
+    odds: np.ndarray,
+    pay: np.ndarray,
+    value: np.ndarray,
+    margins: Margins,
+    room: np.ndarray,
+    chosen: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    """Choose and revalue these slot states in turn, so that each sees what is new in the later ones.
+
+    It needs a cutoff, with which the j-th generation leads to the j-th decision state.
+    """
+    for s in range(high - 1, max(low, 1) - 1, -1):
+        total = pay[s]
+        for d in range(start[s], start[s + 1]):
+            chosen[d], floor, ceiling = _choose(
+                moves, first[d], first[d + 1], chosen[d], False, odds, value, margins, room
+            )
+            total += chance[d] * (floor + ceiling) / 2
+        value[s] = total
 
 
 @kernel
@@ -81,17 +139,21 @@ def best_residuals(
     start: np.ndarray,
     decided: np.ndarray,
     chance: np.ndarray,
-    best: np.ndarray,
+    bounds: np.ndarray,
     value: np.ndarray,
+    rounding: float,
     residual: np.ndarray,
-    magnitude: np.ndarray,
+    allowance: np.ndarray,
 ) -> None:
+    """Lh − h, give or take `allowance`, for the chosen actions and for the best ones alike."""
     for s in range(len(residual)):
-        total, lost, magnitude[s] = -value[s], 0.0, abs(value[s])
+        total, lost, allowance[s] = 0.0, 0.0, 0.0
         for j in range(start[s], start[s + 1]):
-            term = chance[j] * best[decided[j]]
-            total, lost = add_exactly(total, lost, term)
-            magnitude[s] += abs(term)
+            floor, ceiling = bounds[decided[j], 0], bounds[decided[j], 1]
+            total, lost = add_exactly(total, lost, chance[j] * ((floor + ceiling) / 2 - value[s]))
+            if floor != value[s] or ceiling != value[s]:  # to stay put adds exactly nothing
+                size = abs(floor) + abs(value[s])
+                allowance[s] += chance[j] * ((ceiling - floor) * (0.5 + rounding) + rounding * size)
         residual[s] = total + lost
 
 

@@ -77,7 +77,9 @@ def quantile(chain: MarkovChain, hopeful: np.ndarray, q: float) -> float:
     return math.inf
 
 
-def _slots_by_squaring(chain: MarkovChain, delivers: np.ndarray, mass: np.ndarray, q: float) -> float:
+def _slots_by_squaring(
+    chain: MarkovChain, delivers: np.ndarray, mass: np.ndarray, q: float
+) -> float:
     """For a small chain that is periodic or settles slowly: a search in leaps of 2^k slots."""
     leaps = [(chain.matrix().toarray(), delivers)]
     while mass @ leaps[-1][1] < q:

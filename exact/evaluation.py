@@ -56,7 +56,9 @@ class Evaluation:
 
     def quantile(self, q: float) -> float:
         """The least whole t with P(T ≤ t) ≥ q, or `inf` if there is none."""
-        q = checks.within("q", q, 0, math.nextafter(1, 0), "a probability between 0 and 1, such as 0.99")
+        q = checks.within(
+            "q", q, 0, math.nextafter(1, 0), "a probability between 0 and 1, such as 0.99"
+        )
         return distribution.quantile(self._markov, self._hopeful, q)
 
     @cached_property

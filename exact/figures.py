@@ -76,17 +76,23 @@ def advantage_lines(x: str, ns: range, ps: tuple[float, ...]) -> Drawn:
         title = rf"{_swaps(p_s)}, $t_\mathrm{{cut}} = 2$"
         axes.set(xlabel=_N if x == "n" else _P, ylabel=_ADVANTAGE, title=title)
         plots.in_percent(axes.yaxis)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", fontsize=8, frameon=False)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside right", fontsize=8, frameon=False
+    )
     return rows, figure
 
 
 def action_maps() -> Drawn:
     rows = paper.action_shares([5], PS, CUTOFFS)
     figure, panels = plots.panels(2, 2)
-    for axes, (p_s, name) in zip(panels, ((p_s, name) for p_s in SWAPS for name in _SHARES), strict=True):
+    for axes, (p_s, name) in zip(
+        panels, ((p_s, name) for p_s in SWAPS for name in _SHARES), strict=True
+    ):
         _grid(axes, rows, name, p_s, 1)
         axes.set_title(f"{_SHARES[name]}, {_swaps(p_s)}")
-    figure.suptitle("Percent of states in which the optimal policy … ($n = 5$; ties go to more swaps)")
+    figure.suptitle(
+        "Percent of states in which the optimal policy … ($n = 5$; ties go to more swaps)"
+    )
     return rows, figure
 
 
@@ -122,7 +128,11 @@ def state_counts() -> Drawn:
     sizes = sorted({(4, cutoff) for cutoff in range(1, 16)} | {(n, 1) for n in range(3, 10)})
     rows = [paper.state_counts(*size) for size in sizes]
     figure, panels = plots.panels(1, 2)
-    lines = {"total": "all states", "with_a_swap": "with a swap available", "lower_bound": "lower bound"}
+    lines = {
+        "total": "all states",
+        "with_a_swap": "with a swap available",
+        "lower_bound": "lower bound",
+    }
     for axes, x, where in zip(panels, ("cutoff", "n"), ({"n": 4}, {"cutoff": 1}), strict=True):
         for (name, label), colour in zip(lines.items(), plots.COLOURS, strict=False):
             style = {"ls": "--"} if name == "lower_bound" else {"marker": "o"}

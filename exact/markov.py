@@ -65,11 +65,11 @@ def _residuals(
     magnitude: np.ndarray,
 ) -> None:
     for s in range(len(residual)):
-        total, lost, magnitude[s] = -value[s], 0.0, abs(value[s])
+        total, lost, magnitude[s] = 0.0, 0.0, 0.0
         for j in range(start[s], start[s + 1]):
-            term = chance[j] * value[to[j]]
-            total, lost = add_exactly(total, lost, term)
-            magnitude[s] += abs(term)
+            if to[j] != s:  # to stay put adds exactly nothing
+                total, lost = add_exactly(total, lost, chance[j] * (value[to[j]] - value[s]))
+                magnitude[s] += chance[j] * (abs(value[to[j]]) + abs(value[s]))
         residual[s] = total + lost
 
 

@@ -56,7 +56,9 @@ class MDP:
 
     def _listed(self, keys: np.ndarray) -> list[Links]:
         memory.require(self.chain, 60 * self.chain.n * len(keys), "the list of its states")
-        parts = (states_of_keys(self.chain, keys[low:high]) for low, high in spans(len(keys), 2**14))
+        parts = (
+            states_of_keys(self.chain, keys[low:high]) for low, high in spans(len(keys), 2**14)
+        )
         return [links_of(state) for part in parts for state in part]
 
 
@@ -74,7 +76,9 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
 
     if checks.switch("bunched", bunched) and not is_symmetric(checked_chain(chain)):
         raise ValueError(f"bunched is True, but the chain is not its own mirror image: {chain}.")
-    memory.require(chain, 70 * size_of(checked_chain(chain)).outcomes / (1 + bunched), "its matrices")
+    memory.require(
+        chain, 70 * size_of(checked_chain(chain)).outcomes / (1 + bunched), "its matrices"
+    )
     with Progress() as bar:
         built = structure_of(chain, bunched, core_count(), bar)
     begins = np.zeros(len(built.moves), bool)

@@ -63,12 +63,19 @@ def _container_rooms() -> list[int]:
     """The room under each control group around this process, of version 2 or 1."""
     own = [Path()]
     with suppress(OSError):
-        own += [Path(line.split(":", 2)[-1].lstrip("/")) for line in _OWN_CGROUPS.read_text().split()]
+        own += [
+            Path(line.split(":", 2)[-1].lstrip("/")) for line in _OWN_CGROUPS.read_text().split()
+        ]
     rooms = []
     for group in {around for path in own for around in (path, *path.parents)}:
         for folder, limit, usage, cached in (
             (_CGROUPS / group, "max", "current", "inactive_file"),
-            (_CGROUPS / "memory" / group, "limit_in_bytes", "usage_in_bytes", "total_inactive_file"),
+            (
+                _CGROUPS / "memory" / group,
+                "limit_in_bytes",
+                "usage_in_bytes",
+                "total_inactive_file",
+            ),
         ):
             with suppress(OSError, ValueError):  # no such group, or a limit of "max"
                 room = int((folder / f"memory.{limit}").read_text())

@@ -25,7 +25,9 @@ SAMPLES = 100_000
 
 def times(n: Any, p: Any, cutoff: Any) -> Rows:
     kept = ("n", "p", "p_s", "cutoff", "optimal", "swap_asap", "advantage")
-    return [{name: row[name] for name in kept} for row in sweep(n, p, SWAPS, cutoff, progress=False)]
+    return [
+        {name: row[name] for name in kept} for row in sweep(n, p, SWAPS, cutoff, progress=False)
+    ]
 
 
 def action_shares(ns: Any, ps: Any, cutoffs: Any) -> Rows:
@@ -57,9 +59,17 @@ def distributions() -> Rows:
         best = solve(chain)
         result = evaluate(chain, best.policy)
         pmf = result.pmf(int(result.quantile(0.999)))
-        counts = np.bincount(simulate(chain, best.policy, SAMPLES, seed=0).times, minlength=len(pmf) + 1)
+        counts = np.bincount(
+            simulate(chain, best.policy, SAMPLES, seed=0).times, minlength=len(pmf) + 1
+        )
         rows += [
-            {"p": p, "slots": t, "exact": chance, "sampled": int(counts[t]) / SAMPLES, "mean": best.delivery_time}
+            {
+                "p": p,
+                "slots": t,
+                "exact": chance,
+                "sampled": int(counts[t]) / SAMPLES,
+                "mean": best.delivery_time,
+            }
             for t, chance in enumerate(pmf.tolist(), 1)
         ]
     return rows

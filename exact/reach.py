@@ -50,7 +50,9 @@ class Reached:
 
 
 @kernel
-def _number(table: np.ndarray, keys: np.ndarray, known: np.ndarray, count: int, out: np.ndarray) -> int:
+def _number(
+    table: np.ndarray, keys: np.ndarray, known: np.ndarray, count: int, out: np.ndarray
+) -> int:
     for i in range(len(keys)):
         if keys[i] == DELIVERED:
             out[i] = DELIVERED
@@ -133,7 +135,9 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
             act.append(choices)
             lead.append(after._replace(to=slots.number(after.to)))
             progress.update("Following the policy", (asked + high) / budget.states)
-    reached = _assembled(chain, slots.keys, decisions.keys, _stacked(generate), _stacked(act), _stacked(lead))
+    reached = _assembled(
+        chain, slots.keys, decisions.keys, _stacked(generate), _stacked(act), _stacked(lead)
+    )
     if not agent.trusted:
         _check_repeatable(chain, agent, reached)
     return reached
@@ -154,7 +158,9 @@ def _assembled(
 ) -> Reached:
     order = by_oldest_link(chain, slots)
     places = np.append(np.argsort(order), DELIVERED).astype(np.int32)
-    generate = chained(Rows(np.arange(len(order) + 1), order.astype(np.int32), np.ones(len(order))), generate)
+    generate = chained(
+        Rows(np.arange(len(order) + 1), order.astype(np.int32), np.ones(len(order))), generate
+    )
     bits, act = act.to, act._replace(to=np.arange(len(act.to), dtype=np.int32))
     finish = chained(act, lead._replace(to=places[lead.to]))
     entries = np.diff(finish.start)[generate.to].sum()
@@ -171,7 +177,9 @@ def _choices(chain: Chain, agent: Agent, keys: np.ndarray, budget: _Budget | Non
     if agent.joint and len(open_):
         size = answers.shape[1]
         same = np.arange(size) & actions.bits_of_flags(effective[open_])[:, None]
-        merged = np.bincount((open_[:, None] * size + same).ravel(), answers.ravel(), len(keys) * size)
+        merged = np.bincount(
+            (open_[:, None] * size + same).ravel(), answers.ravel(), len(keys) * size
+        )
         merged = merged.reshape(len(keys), size)
         merged[~effective.any(axis=1), 0] = 1
         owners, bits = np.nonzero(merged)
@@ -188,7 +196,9 @@ def _choices(chain: Chain, agent: Agent, keys: np.ndarray, budget: _Budget | Non
 
 
 @kernel
-def _list_subsets(chances: np.ndarray, start: np.ndarray, bits: np.ndarray, out: np.ndarray) -> None:
+def _list_subsets(
+    chances: np.ndarray, start: np.ndarray, bits: np.ndarray, out: np.ndarray
+) -> None:
     """From a chance for each flag to a chance for each action."""
     for i in range(len(chances)):
         at, count = start[i], 1

@@ -69,7 +69,12 @@ class Score:
         lost *= self.optimal
         wrong = np.flatnonzero((lost > TOLERANCE) & (visits > 0))  # any less is a tie
         wrong = wrong[np.lexsort((-lost[wrong], -visits[wrong] * lost[wrong]))]
-        columns = (reached.bits[wrong], best_bits[wrong], visits[wrong], visits[wrong] * lost[wrong])
+        columns = (
+            reached.bits[wrong],
+            best_bits[wrong],
+            visits[wrong],
+            visits[wrong] * lost[wrong],
+        )
         states = states_of_keys(best.chain, keys[wrong])
         rows = zip(states, *(column.tolist() for column in columns), strict=True)
         return [Mistake(links_of(state), *numbers) for state, *numbers in rows]

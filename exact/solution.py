@@ -76,7 +76,9 @@ class Solution:
 
     def save(self, path: files.PathLike) -> None:
         """Write an `.npz` file that `exact.load` opens. It holds no pickle."""
-        storage.write(path, {name.lstrip("_"): getattr(self, name) for name in self.__dataclass_fields__})
+        storage.write(
+            path, {name.lstrip("_"): getattr(self, name) for name in self.__dataclass_fields__}
+        )
 
     def to_csv(self, path: files.PathLike) -> None:
         """Write the policy for people: each state's links, the nodes that swap, the slots to wait."""

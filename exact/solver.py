@@ -26,6 +26,7 @@ SOLVED: memory.Cache[Solution] = memory.Cache(2**28)  # so that `score` need not
 
 _WORDS_A_PIECE = 2**19
 _MAX_EVALUATION_ROUNDS = 60
+_LONG_CUTOFF = 8
 
 
 def solve(
@@ -77,7 +78,8 @@ class _Search:
         self.odds = bellman.run_odds(hardware(chain)[1])
         self.estimate = Estimate.start(len(structure.slots))
         self.chosen = structure.first[:-1].copy()
-        self.best = np.empty(len(self.chosen))
+        self.bounds = np.empty((len(self.chosen), 2))
+        self.backups, self.waits_long = 0, (chain.cutoff or 0) >= _LONG_CUTOFF
         self.followed: MarkovChain | None = None
         # With no cutoff, to wait where nothing can be generated is to wait for ever.
         self.must_act = np.zeros(len(self.chosen), bool)
@@ -85,6 +87,8 @@ class _Search:
             self.must_act[structure.decided[structure.start[:-1][structure.free == 0]]] = True
 
     def improve(self) -> None:
+        if self.followed is None and self.waits_long and self.backups >= 2:
+            self._choose_oldest_first()
         followed = self.followed = self.followed or self._follow()
         if not self.exactly:
             followed.sweep(self.estimate)
@@ -96,25 +100,37 @@ class _Search:
                 break
 
     def backup(self) -> tuple[np.ndarray, np.ndarray]:
-        structure, value = self.structure, self.estimate.value
-        tie = abs(self.estimate.gain) * TOLERANCE / 100
+        structure, value, margins = self.structure, self.estimate.value, self._margins()
 
         def choose(low: int, high: int) -> int:
             return bellman.choose_best(
-                structure.first[low : high + 1], structure.moves, self.odds, value,
-                self.must_act[low:high], tie, self.rounding, np.empty(self.room),
-                self.chosen[low:high], self.best[low:high],
+                structure.first[low : high + 1], structure.moves, self.must_act[low:high], self.odds,
+                value, margins, np.empty(self.room), self.chosen[low:high], self.bounds[low:high],
             )  # fmt: skip
 
+        self.backups += 1
         if sum(self._over(choose, structure.pieces(_WORDS_A_PIECE))):
             self.followed = None
-        residual, magnitude = np.empty(len(value) - 1), np.empty(len(value) - 1)
+        residual, allowance = np.empty(len(value) - 1), np.empty(len(value) - 1)
         bellman.best_residuals(
-            structure.start, structure.decided, self.chance, self.best, value, residual, magnitude
-        )
-        # Negative values may have cancelled within `best`. The chosen action may fall a tie short.
-        magnitude -= 2 * value.min()
-        return residual, 2 * self.rounding * magnitude + tie
+            structure.start, structure.decided, self.chance, self.bounds, value, self.rounding,
+            residual, allowance,
+        )  # fmt: skip
+        return residual, allowance
+
+    def _margins(self) -> bellman.Margins:
+        cancelled = -2 * float(self.estimate.value.min())
+        return bellman.Margins(self.rounding, cancelled, abs(self.estimate.gain) * TOLERANCE / 100)
+
+    def _choose_oldest_first(self) -> None:
+        """A backup finds the use of waiting one slot more. This finds that of any number at once."""
+        structure, estimate, margins = self.structure, self.estimate, self._margins()
+        pay, room = estimate.bonus - estimate.gain, np.empty(self.room)
+        for span in reversed(spans(len(pay), 2**14)):
+            bellman.choose_oldest_first(
+                structure.start, self.chance, structure.first, structure.moves, self.odds, pay,
+                estimate.value, margins, room, self.chosen, *span,
+            )  # fmt: skip
 
     def _follow(self) -> MarkovChain:
         """The Markov chain of the chosen actions."""
@@ -123,7 +139,11 @@ class _Search:
 
         def count(low: int, high: int) -> None:
             bellman.count_outcomes(
-                structure.start[low:], structure.decided, structure.moves, self.chosen, counts[low:high]
+                structure.start[low:],
+                structure.decided,
+                structure.moves,
+                self.chosen,
+                counts[low:high],
             )
 
         def fill(low: int, high: int) -> None:

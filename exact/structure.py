@@ -155,7 +155,9 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
     words = int(2 * size.outcomes * len(decisions) / size.decision_states)
     pieces = spans(len(decisions), max(1, _WORDS_A_PIECE * len(decisions) // words))
     first, moves, end = np.empty(len(decisions) + 1, np.int64), np.empty(words, np.int32), 0
-    for (low, high), (firsts, part) in zip(pieces, in_threads(list_moves, pieces, threads), strict=True):
+    for (low, high), (firsts, part) in zip(
+        pieces, in_threads(list_moves, pieces, threads), strict=True
+    ):
         if end + len(part) > len(moves):
             moves.resize(end + end // 16 + len(part), refcheck=False)
         first[low:high] = end + firsts

@@ -187,7 +187,12 @@ def with_room(array: np.ndarray, needed: int) -> np.ndarray:
 
 @allocating_kernel
 def _outcomes(
-    decisions: np.ndarray, bits: np.ndarray, flag_count: int, p_s: np.ndarray, cutoff: int, width: int
+    decisions: np.ndarray,
+    bits: np.ndarray,
+    flag_count: int,
+    p_s: np.ndarray,
+    cutoff: int,
+    width: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n = len(p_s) + 2
     state, joined = np.empty((n, 4), np.int64), np.empty((n, 4), np.int64)

@@ -32,6 +32,7 @@ class Setup:
         self.chain = chain_from(chain, fields)
         self.action_mode = checks.one_of("action_mode", action_mode, actions.MODES)
         self.observation = checks.one_of("observation", observation, observations.KINDS)
+        self.ages = self.observation == "ages"
         self.continuing = checks.switch("continuing", continuing)
         self.noise = optional_noise(f_new, tau)
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, render.MODES)
@@ -124,7 +125,16 @@ class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
         self._running = True
         if start is None:
             obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
-            reset_one(self._state, setup.flag_count, setup.p, setup.cutoff, self._rng, obs, mask)
+            reset_one(
+                self._state,
+                setup.flag_count,
+                setup.p,
+                setup.cutoff,
+                self._rng,
+                setup.ages,
+                obs,
+                mask,
+            )
         else:
             self._state = start
             obs = observations.observe(self.chain, start[None], setup.observation)[0]
@@ -143,7 +153,7 @@ class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
         obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
         wear = step_one(
             self._state, bits, flags, setup.p, setup.p_s, setup.cutoff, setup.continuing,
-            self._rng, obs, mask,
+            self._rng, setup.ages, obs, mask,
         )  # fmt: skip
         info: dict[str, Any] = {"action_mask": mask}
         if wear == UNDELIVERED:

@@ -11,7 +11,14 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any, TypeVar
@@ -71,7 +78,9 @@ def _serve(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _as_finished(pool: Executor, jobs: Sequence[Callable[[], R]], ahead: int) -> Iterator[tuple[int, R]]:
+def _as_finished(
+    pool: Executor, jobs: Sequence[Callable[[], R]], ahead: int
+) -> Iterator[tuple[int, R]]:
     """After a job fails, no more begin, but those that are running finish and are handed over."""
     waiting, running, failure = enumerate(jobs), dict[Future[R], int](), None
     while True:
@@ -140,5 +149,7 @@ def _client_for(scheduler: Any) -> Iterator[Any]:
         ) from None
     with client:
         if not client.nthreads():
-            print(f"Waiting for a worker: start one with `dask worker {scheduler}`.", file=sys.stderr)
+            print(
+                f"Waiting for a worker: start one with `dask worker {scheduler}`.", file=sys.stderr
+            )
         yield client

@@ -86,7 +86,12 @@ class Ledger:
         self.rows: dict[Hashable, Row] = {}
         self._columns, self._key, self._kind = columns, key, kind
         self._path = None if path is None else Path(path)
-        self._header, self._encoding, self._delimiter, self._newline = [*columns], "utf-8", ",", "\n"
+        self._header, self._encoding, self._delimiter, self._newline = (
+            [*columns],
+            "utf-8",
+            ",",
+            "\n",
+        )
         self._decimal_comma = self._open_line = False
         if self._path is not None and self._path.is_file() and self._path.stat().st_size:
             self._read(self._path)
@@ -106,7 +111,9 @@ class Ledger:
             return
         line = io.StringIO(newline="")
         line.write(self._newline * self._open_line)
-        spelled = dict(for_none or {}) | {name: cell for name, cell in row.items() if cell is not None}
+        spelled = dict(for_none or {}) | {
+            name: cell for name, cell in row.items() if cell is not None
+        }
         cells = (_cell(spelled.get(name), self._decimal_comma) for name in self._header)
         csv.writer(line, delimiter=self._delimiter, lineterminator=self._newline).writerow(cells)
         with self._path.open("ab") as file:
@@ -146,7 +153,14 @@ class Ledger:
     def _find_header(self, path: Path, lines: Sequence[str]) -> int:
         for at, line in enumerate(lines[:20]):  # a title may stand above it
             for delimiter in _DELIMITERS:
-                cells = next(csv.reader([line[:10_000].replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])
+                cells = next(
+                    csv.reader(
+                        [line[:10_000].replace("\0", "")],
+                        delimiter=delimiter,
+                        skipinitialspace=True,
+                    ),
+                    [],
+                )
                 names = [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
                 if all(names.count(name) == 1 for name in self._columns):
                     self._header, self._delimiter = names, delimiter
@@ -154,9 +168,15 @@ class Ledger:
         raise self._unknown(path, f"it lacks a header with the columns {', '.join(self._columns)}")
 
     def _take(self, path: Path, line: int, cells: list[str]) -> None:
-        own = {name: cell for name, cell in zip(self._header, cells, strict=False) if name in self._columns}
+        own = {
+            name: cell
+            for name, cell in zip(self._header, cells, strict=False)
+            if name in self._columns
+        }
         first, *_, last = self._columns
-        if not any(own.values()) or own.get(first, "").lower() == first:  # blank, or the header again
+        if (
+            not any(own.values()) or own.get(first, "").lower() == first
+        ):  # blank, or the header again
             return
         row = {}
         for name, parse in self._columns.items():

@@ -20,7 +20,10 @@ __all__ = ["parallel_env"]
 class LocalEnv(ParallelEnv):
     """What `parallel_env` returns: `RepeaterChain-v0`, with each repeater an agent."""
 
-    metadata = RepeaterChainEnv.metadata | {"name": "repeater_chain_local_v0", "is_parallelizable": True}
+    metadata = RepeaterChainEnv.metadata | {
+        "name": "repeater_chain_local_v0",
+        "is_parallelizable": True,
+    }
 
     def __init__(self, whole: RepeaterChainEnv, max_cycles: int) -> None:
         self.chain, self.render_mode, self.max_cycles = whole.chain, whole.render_mode, max_cycles
@@ -106,6 +109,11 @@ def parallel_env(
     chain = chain_from(chain, fields)
     observations.node_names(chain)
     whole = RepeaterChainEnv(
-        chain, action_mode="multibinary", continuing=continuing, f_new=f_new, tau=tau, render_mode=render_mode
+        chain,
+        action_mode="multibinary",
+        continuing=continuing,
+        f_new=f_new,
+        tau=tau,
+        render_mode=render_mode,
     )
     return LocalEnv(whole, checks.whole("max_cycles", max_cycles, 1))

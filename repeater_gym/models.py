@@ -86,7 +86,9 @@ def _distribution(model: Any, seen: np.ndarray, extra: dict[str, Any], joint: bo
         tensor = model.policy.obs_to_tensor(seen)[0]
         found = model.policy.get_distribution(tensor, **extra)
     if hasattr(found, "distributions"):  # a maskable model has an off/on pair for each flag
-        logits = torch.stack([pair.logits[:, 1] - pair.logits[:, 0] for pair in found.distributions], 1)
+        logits = torch.stack(
+            [pair.logits[:, 1] - pair.logits[:, 0] for pair in found.distributions], 1
+        )
     else:
         logits = found.distribution.logits
     logits = logits.double()
@@ -96,9 +98,9 @@ def _distribution(model: Any, seen: np.ndarray, extra: dict[str, Any], joint: bo
 def _interface_of(chain: Chain, model: Any, mode: str | None, kind: str | None) -> Interface:
     """The environment options that the model's spaces show."""
     shape = model.observation_space.shape
-    kinds = {(observations.size(chain.n, kind),): kind for kind in observations.KINDS}
+    kind = kind or observations.kind_of(chain, getattr(model.observation_space, "low", np.empty(0)))
     flags = isinstance(model.action_space, gym.spaces.MultiBinary)
-    face = interface(chain, mode or actions.MODES[flags], kind or kinds.get(shape))
+    face = interface(chain, mode or actions.MODES[flags], kind)
     wanted = observations.space(chain, face.observation).shape
     if shape != wanted:
         raise ValueError(

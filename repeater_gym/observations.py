@@ -69,45 +69,50 @@ def _write_qubits(state: np.ndarray, cutoff: int, out: np.ndarray) -> None:
 
 
 @kernel
-def _write_qubit(out: np.ndarray, qubit: int, held: Any, span: Any, aged: Any, expiring: Any) -> None:
+def _write_qubit(
+    out: np.ndarray, qubit: int, held: Any, span: Any, aged: Any, expiring: Any
+) -> None:
     at = np.uint64(qubit * FEATURES)  # an unsigned index is not tested for being negative
     out[at + np.uint64(HELD)], out[at + np.uint64(SPAN)] = held, span
     out[at + np.uint64(AGED)], out[at + np.uint64(EXPIRING)] = aged, expiring
 
 
 @kernel
-def write_observation(state: np.ndarray, cutoff: int, out: np.ndarray) -> None:
-    """Fill `out`, whose length tells the kind: no n gives the two kinds the same length."""
-    n = len(state)
-    if len(out) == 2 * (n - 1) * FEATURES:
-        _write_qubits(state, cutoff, out)
-    else:
-        out[:] = -1
-        for left in range(n - 1):
-            if starts_link(state, left):
-                out[left * (2 * n - left - 3) // 2 + state[left, RIGHT] - 1] = state[left, AGE]
+def _write_ages(state: np.ndarray, out: np.ndarray) -> None:
+    out[:] = -1
+    for left in range(len(state) - 1):
+        if starts_link(state, left):
+            out[left * (2 * len(state) - left - 3) // 2 + state[left, RIGHT] - 1] = state[left, AGE]
 
 
 @kernel
-def write_observations(states: np.ndarray, cutoff: int, out: np.ndarray) -> None:
+def write_observation(state: np.ndarray, cutoff: int, ages: bool, out: np.ndarray) -> None:
+    if ages:
+        _write_ages(state, out)
+    else:
+        _write_qubits(state, cutoff, out)
+
+
+@kernel
+def write_observations(states: np.ndarray, cutoff: int, ages: bool, out: np.ndarray) -> None:
     assert states.shape[2] == COLUMNS
     for i in range(len(states)):
-        write_observation(states[i], cutoff, out[i])
+        write_observation(states[i], cutoff, ages, out[i])
 
 
 def observe(chain: Chain, states: np.ndarray, kind: str = "qubits") -> np.ndarray:
     out = np.empty((len(states), size(chain.n, kind)), np.float32)
-    write_observations(states, kernel_cutoff(chain), out)
+    write_observations(states, kernel_cutoff(chain), kind == "ages", out)
     return out
 
 
 @kernel
-def _read_observations(seen: np.ndarray, oldest: int, states: np.ndarray) -> None:
+def _read_observations(seen: np.ndarray, oldest: int, ages: bool, states: np.ndarray) -> None:
     n = states.shape[1]
     for i in range(len(seen)):
         at = 0
         for left in range(n - 1):
-            if seen.shape[1] == 2 * (n - 1) * FEATURES:
+            if not ages:
                 qubit = seen[i, 2 * left * FEATURES :]
                 right = left + round(qubit[SPAN] * (n - 1))
                 _add_if_possible(states[i], left, right, round(qubit[AGED] * oldest), oldest)
@@ -123,18 +128,24 @@ def _add_if_possible(state: np.ndarray, left: int, right: int, age: int, oldest:
         add_link(state, left, right, age)
 
 
+def kind_of(chain: Chain, sample: np.ndarray) -> str:
+    """The kind of an observation, or of a space's lower bounds. At n=16 both have one length."""
+    fitting = [kind for kind in KINDS if sample.shape[-1:] == (size(chain.n, kind),)]
+    return "ages" if fitting == ["ages"] or (len(fitting) == 2 and (sample < 0).any()) else "qubits"
+
+
 def states_seen(chain: Chain, obs: Any) -> np.ndarray:
     """The states behind one observation of either kind, or a batch of them."""
     seen = np.ascontiguousarray(np.atleast_2d(obs), np.float32)
-    kinds = {size(chain.n, kind): kind for kind in KINDS}
-    if seen.ndim != 2 or seen.shape[1] not in kinds:
+    kind = kind_of(chain, seen)
+    if seen.shape[1:] != (size(chain.n, kind),):
         raise ValueError(
             f"obs has shape {np.shape(obs)}, but an observation of {chain.n} nodes has "
             f"{size(chain.n, 'qubits')} numbers. Give one from an environment with n={chain.n}."
         )
     states = empty_states(len(seen), chain.n)
-    _read_observations(seen, chain.cutoff or 0, states)
-    if not np.array_equal(observe(chain, states, kinds[seen.shape[1]]), seen):
+    _read_observations(seen, chain.cutoff or 0, kind == "ages", states)
+    if not np.array_equal(observe(chain, states, kind), seen):
         raise ValueError(
             f"obs is {checks.shown(obs)}, which no chain with n={chain.n} and "
             f"cutoff={chain.cutoff} shows. Give an observation as that environment returns it."

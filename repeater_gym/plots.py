@@ -47,7 +47,9 @@ def in_percent(axis: Any) -> None:
     axis.set_major_formatter(PercentFormatter(1))
 
 
-def heat_map(axes: Any, xs: Sequence[Any], ys: Sequence[Any], shares: np.ndarray, decimals: int) -> None:
+def heat_map(
+    axes: Any, xs: Sequence[Any], ys: Sequence[Any], shares: np.ndarray, decimals: int
+) -> None:
     """`shares[y, x]` as colours, each with its percentage written on it."""
     image = axes.imshow(shares, origin="lower", aspect="auto", cmap="viridis")
     axes.set_xticks(range(len(xs)), xs)
@@ -55,7 +57,9 @@ def heat_map(axes: Any, xs: Sequence[Any], ys: Sequence[Any], shares: np.ndarray
     axes.grid(False)
     for (y, x), share in np.ndenumerate(shares):
         colour = "white" if image.norm(share) < 0.6 else "black"
-        axes.text(x, y, f"{100 * share:.{decimals}f}", ha="center", va="center", color=colour, size=8)
+        axes.text(
+            x, y, f"{100 * share:.{decimals}f}", ha="center", va="center", color=colour, size=8
+        )
 
 
 def chain_image(chain: Chain, links: Links) -> np.ndarray:
@@ -82,7 +86,9 @@ def chain_image(chain: Chain, links: Links) -> np.ndarray:
     fills = [_INK if qubit in held else "white" for qubit in qubits]
     axes.scatter(qubits, np.zeros(len(qubits)), 130 * scale**2, fills, edgecolors=_INK, zorder=3)
     for node in nodes[:: max(chain.n // 50, 1)]:
-        axes.text(node, -0.38, str(node), ha="center", va="center", size=max(10 * scale, 6), color=_INK)
+        axes.text(
+            node, -0.38, str(node), ha="center", va="center", size=max(10 * scale, 6), color=_INK
+        )
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.array(canvas.buffer_rgba())[:, :, :3].copy()

@@ -102,7 +102,12 @@ class Run:
     """One simulation. It fills `times`, with 0 for an unfinished episode, and `wear`."""
 
     def __init__(
-        self, chain: Chain, episodes: int, max_slots: int, generator: np.random.Generator, bar: Progress
+        self,
+        chain: Chain,
+        episodes: int,
+        max_slots: int,
+        generator: np.random.Generator,
+        bar: Progress,
     ) -> None:
         self.times, self.wear = np.zeros(episodes, np.int64), np.zeros(episodes, np.int64)
         self._chain, self._max_slots, self._generator, self._bar = chain, max_slots, generator, bar
@@ -121,7 +126,14 @@ class Run:
             state, rng = empty_states(1, chain.n)[0], np.zeros(1, np.uint64)
             while episode < end and not stop.is_set():
                 episode, slot = _play_rule(
-                    *fixed, state, rng, flag_count(chain), episode, slot, self.times[:end], self.wear
+                    *fixed,
+                    state,
+                    rng,
+                    flag_count(chain),
+                    episode,
+                    slot,
+                    self.times[:end],
+                    self.wear,
                 )
             return end
 

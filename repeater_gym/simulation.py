@@ -75,7 +75,11 @@ def simulate(
     finished = run.times > 0
     times = run.times[finished]
     if unfinished := episodes - len(times):
-        ending = "were given up, since deliveries had stopped coming within" if gave_up else "were cut short at"
+        ending = (
+            "were given up, since deliveries had stopped coming within"
+            if gave_up
+            else "were cut short at"
+        )
         warnings.warn(
             f"{unfinished:,} of {episodes:,} episodes are unfinished: they {ending} "
             f"max_slots={max_slots:,}. They are left out of times, so its mean is too low. "

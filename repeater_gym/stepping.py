@@ -38,6 +38,7 @@ def step_one(
     cutoff: int,
     continuing: bool,
     rng: np.ndarray,
+    ages: bool,
     obs: np.ndarray,
     mask: np.ndarray,
 ) -> int:
@@ -45,7 +46,7 @@ def step_one(
     if bits >= 0:
         write_flags(bits, flags)
     wear = _act(state, flags, p, p_s, cutoff, continuing, rng)
-    write_observation(state, cutoff, obs)
+    write_observation(state, cutoff, ages, obs)
     write_mask(state, len(flags), mask)
     return wear
 
@@ -57,11 +58,12 @@ def reset_one(
     p: np.ndarray,
     cutoff: int,
     rng: np.ndarray,
+    ages: bool,
     obs: np.ndarray,
     mask: np.ndarray,
 ) -> None:
     restart(state, p, rng)
-    write_observation(state, cutoff, obs)
+    write_observation(state, cutoff, ages, obs)
     write_mask(state, count, mask)
 
 
@@ -77,6 +79,7 @@ def step_many(
     limit: int,
     elapsed: np.ndarray,
     ended: np.ndarray,
+    ages: bool,
     obs: np.ndarray,
     masks: np.ndarray,
     rewards: np.ndarray,
@@ -100,7 +103,7 @@ def step_many(
         terminated[i] = delivered & (not continuing)
         truncated[i] = elapsed[i] >= limit
         ended[i] = terminated[i] | truncated[i]
-    write_observations(states, cutoff, obs)
+    write_observations(states, cutoff, ages, obs)
     write_masks(states, flags.shape[1], masks)
 
 

@@ -34,7 +34,9 @@ def spans(count: int, size: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def in_threads(work: Callable[[T], R], pieces: Sequence[T], threads: int, stop: threading.Event | None = None) -> Iterator[R]:
+def in_threads(
+    work: Callable[[T], R], pieces: Sequence[T], threads: int, stop: threading.Event | None = None
+) -> Iterator[R]:
     """`map`, in order. Few pieces run ahead, which bounds memory and the wait after Ctrl-C.
 
     `stop` is set at the end, also an early one, so that long pieces can watch it and leave.

@@ -50,7 +50,9 @@ class RepeaterChainVectorEnv(VectorEnv):
         self.action_space = batch_space(setup.action_space, self.num_envs)
         self.observation_space = batch_space(setup.observation_space, self.num_envs)
         unlimited = max_episode_steps in (None, -1)
-        self._limit = 2**62 if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
+        self._limit = (
+            2**62 if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
+        )
         self._states = empty_states(self.num_envs, self.chain.n)
         self._rngs = np.zeros((self.num_envs, 1), np.uint64)
         self._elapsed = np.zeros(self.num_envs, np.int64)
@@ -133,7 +135,7 @@ class RepeaterChainVectorEnv(VectorEnv):
         terminated, truncated = np.empty(count, bool), np.empty(count, bool)
         step_many(
             self._states, flags, setup.p, setup.p_s, setup.cutoff, setup.continuing, self._rngs,
-            self._limit, self._elapsed, self._ended,
+            self._limit, self._elapsed, self._ended, setup.ages,
             obs, masks, rewards, terminated, truncated, wear,
         )  # fmt: skip
         info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
@@ -154,7 +156,10 @@ class RepeaterChainVectorEnv(VectorEnv):
             final_obs[i] = last_obs[i]
         final_info = {k: v & ended if k.startswith("_") else v for k, v in info.items()}
         if "fidelity" in info:
-            info["fidelity"], info["_fidelity"] = info["fidelity"] * ~ended, info["_fidelity"] & ~ended
+            info["fidelity"], info["_fidelity"] = (
+                info["fidelity"] * ~ended,
+                info["_fidelity"] & ~ended,
+            )
         obs, info["action_mask"] = self._restart(ended)
         info |= {"final_obs": final_obs, "_final_obs": ended}
         info |= {"final_info": final_info, "_final_info": ended.copy()}

@@ -108,7 +108,9 @@ def from_empty(chain, time):
 
 
 def action_time(chain, time, links, action):
-    return 1 + sum(chance * time.get(state, 0) for state, chance in step(chain, links, action).items())
+    return 1 + sum(
+        chance * time.get(state, 0) for state, chance in step(chain, links, action).items()
+    )
 
 
 def optimal_times(chain):
@@ -118,7 +120,9 @@ def optimal_times(chain):
     while True:
         time, before = times(chain, states, policy.get), dict(policy)
         for links in states:
-            best, action = min((action_time(chain, time, links, a), a) for a in actions(chain, links))
+            best, action = min(
+                (action_time(chain, time, links, a), a) for a in actions(chain, links)
+            )
             if best < time[links] * (1 - 1e-11):
                 policy[links] = action
         if policy == before:

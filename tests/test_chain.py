@@ -10,7 +10,12 @@ from repeater_gym import Chain, exact
 def test_what_loops_over_numpy_grids_produce_is_accepted():
     chain = Chain(n=np.int64(5), p=np.array([0.9, 0.3, 0.6, 0.8]), p_s=1, cutoff=2.0)
     assert chain == Chain(5, (0.9, 0.3, 0.6, 0.8), 1.0, 2)
-    assert [type(x) for x in (chain.n, chain.p[0], chain.p_s, chain.cutoff)] == [int, float, float, int]
+    assert [type(x) for x in (chain.n, chain.p[0], chain.p_s, chain.cutoff)] == [
+        int,
+        float,
+        float,
+        int,
+    ]
     assert Chain(cutoff=math.inf) == Chain(cutoff=np.inf) == Chain(cutoff=None)
 
 

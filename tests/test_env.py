@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from pytest import approx
 from strategies import chains
 
-from repeater_gym import Chain, exact, observations
+from repeater_gym import Chain, exact, observations, policies
 
 ID = "RepeaterChain-v0"
 
@@ -69,7 +69,10 @@ def test_what_the_observations_of_v0_mean():
     assert ages.tolist() == [-1, -1, 2, -1, 0, -1, -1, -1, -1, 1]
 
 
-@given(chains(n=range(2, 30), cutoff=(0, 3, 10**6, None), discard=(False,)), st.sampled_from(["qubits", "ages"]))
+@given(
+    chains(n=range(2, 30), cutoff=(0, 3, 10**6, None), discard=(False,)),
+    st.sampled_from(["qubits", "ages"]),
+)
 def test_an_observation_is_in_its_space_and_loses_nothing(chain, kind):
     mode = "multibinary" if chain.n > 2 else "discrete"
     env = started(chain=chain, observation=kind, action_mode=mode, continuing=True).unwrapped
@@ -78,7 +81,18 @@ def test_an_observation_is_in_its_space_and_loses_nothing(chain, kind):
         obs = env.step(env.action_space.sample())[0]
         assert obs in env.observation_space
         state = observations.states_seen(chain, obs)[0]
-        assert tuple((k, right, age) for k, (_, right, age, _) in enumerate(state) if right > 0) == env.links
+        assert (
+            tuple((k, right, age) for k, (_, right, age, _) in enumerate(state) if right > 0)
+            == env.links
+        )
+
+
+@pytest.mark.parametrize("kind", ["qubits", "ages"])
+def test_at_16_nodes_the_two_observations_have_one_length_and_are_still_told_apart(kind):
+    chain, links = Chain(16), [(0, 3, 1), (3, 4, 0)]
+    obs, _ = gym.make(ID, chain=chain, observation=kind).reset(options={"links": links})
+    assert (obs.shape, obs.min()) == ((120,), -1 if kind == "ages" else 0)
+    assert policies.named(chain, "swap-asap")(obs) == 0b100
 
 
 def test_neighbouring_ages_differ_at_the_longest_cutoff():
@@ -139,7 +153,9 @@ def test_sampling_with_the_mask_gives_just_the_actions_that_do_something(mode, d
     _, info = env.reset(options={"links": links})
     env.action_space.seed(0)
     drawn = [env.action_space.sample(mask=info["action_mask"]) for _ in range(600)]
-    bits = drawn if mode == "discrete" else [sum(int(f) << k for k, f in enumerate(a)) for a in drawn]
+    bits = (
+        drawn if mode == "discrete" else [sum(int(f) << k for k, f in enumerate(a)) for a in drawn]
+    )
     assert set(bits) == set(plain.actions(env.unwrapped.chain, links))
 
 

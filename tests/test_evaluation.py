@@ -38,13 +38,22 @@ def whimsical(salt):
 @settings(max_examples=20)
 def test_an_asymmetric_policy_has_the_time_that_the_plain_rules_give(chain, salt):
     rule = whimsical(salt)
-    times = plain.times(chain, plain.decision_states(chain), lambda links: sum(1 << (k - 1) for k in rule(links)))
-    assert time_of(policies.from_rule(chain, rule), chain) == approx(plain.from_empty(chain, times), rel=2e-9)
+    times = plain.times(
+        chain, plain.decision_states(chain), lambda links: sum(1 << (k - 1) for k in rule(links))
+    )
+    assert time_of(policies.from_rule(chain, rule), chain) == approx(
+        plain.from_empty(chain, times), rel=2e-9
+    )
 
 
-@given(chains(n=range(3, 7), cutoff=(1, 2, 3), discard=(False,)), st.integers(0, 99) | st.just("random"))
+@given(
+    chains(n=range(3, 7), cutoff=(1, 2, 3), discard=(False,)),
+    st.integers(0, 99) | st.just("random"),
+)
 def test_the_costs_of_the_mistakes_add_up_to_the_time_lost(chain, salt):
-    score = exact.score(chain, salt if salt == "random" else policies.from_rule(chain, whimsical(salt)))
+    score = exact.score(
+        chain, salt if salt == "random" else policies.from_rule(chain, whimsical(salt))
+    )
     costs = [mistake.cost for mistake in score.mistakes]
     assert costs == sorted(costs, reverse=True)
     assert sum(costs) == approx(score.delivery_time - score.optimal, abs=1e-8 * score.delivery_time)
@@ -52,7 +61,11 @@ def test_the_costs_of_the_mistakes_add_up_to_the_time_lost(chain, salt):
 
 def test_swap_asaps_worst_mistake_is_the_papers_full_state():
     worst = exact.score(Chain(), "swap-asap").mistakes[0]
-    assert (worst.links, worst.action, worst.best_action) == (tuple((k, k + 1, 0) for k in range(4)), 7, 5)
+    assert (worst.links, worst.action, worst.best_action) == (
+        tuple((k, k + 1, 0) for k in range(4)),
+        7,
+        5,
+    )
     obs, _ = gym.make("RepeaterChain-v0").reset(options={"links": worst.links})
     times = exact.solve(Chain()).action_times(obs)
     assert worst.cost == approx(worst.visits * (times[7] - times[5]))
@@ -116,7 +129,8 @@ def test_a_rule_drops_the_links_that_it_returns():
 
 
 @pytest.mark.parametrize(
-    ("chain", "policy"), [(Chain(), lambda obs: 0), (Chain(p=1), lambda obs: 1), (Chain(cutoff=0), "doubling")]
+    ("chain", "policy"),
+    [(Chain(), lambda obs: 0), (Chain(p=1), lambda obs: 1), (Chain(cutoff=0), "doubling")],
 )
 def test_a_policy_that_never_delivers_takes_for_ever(chain, policy):
     score = exact.score(chain, policy)
@@ -141,13 +155,19 @@ def test_a_policy_that_only_sometimes_sticks_takes_for_ever_but_has_quantiles():
     assert score.mistakes[0].links == ((0, 2, 0), (2, 3, 0))
 
 
-@given(chains(n=range(2, 5), cutoff=(1, 2, None), discard=(False,)), st.sampled_from(policies.NAMES), st.floats(0.001, 0.9999))
+@given(
+    chains(n=range(2, 5), cutoff=(1, 2, None), discard=(False,)),
+    st.sampled_from(policies.NAMES),
+    st.floats(0.001, 0.9999),
+)
 def test_the_mean_std_and_quantiles_are_those_of_the_pmf(chain, name, q):
     result = exact.evaluate(chain, name)
     pmf = result.pmf(int(45 * result.delivery_time))
     slots = np.arange(1, len(pmf) + 1)
     assert (pmf.sum(), pmf @ slots) == approx((1, result.delivery_time))
-    assert math.sqrt(pmf @ (slots - result.delivery_time) ** 2) == approx(result.std, rel=1e-6, abs=1e-6)
+    assert math.sqrt(pmf @ (slots - result.delivery_time) ** 2) == approx(
+        result.std, rel=1e-6, abs=1e-6
+    )
     assert result.quantile(q) == np.searchsorted(pmf.cumsum(), q - 1e-12) + 1
 
 
@@ -156,9 +176,13 @@ def test_quantiles_in_the_millions_against_closed_forms(q):
     geometric = exact.evaluate(Chain(5, 0.02, 0.5, 0), "swap-asap")
     assert geometric.quantile(q) == math.ceil(math.log1p(-q) / math.log1p(-(0.02**4) / 8))
     slowest_of_three = exact.evaluate(Chain(4, 1e-7, 1, None), "swap-asap")
-    assert slowest_of_three.quantile(q) == approx(math.log1p(-(q ** (1 / 3))) / math.log1p(-1e-7), abs=1)
+    assert slowest_of_three.quantile(q) == approx(
+        math.log1p(-(q ** (1 / 3))) / math.log1p(-1e-7), abs=1
+    )
     chain = Chain(3, 1, 1e-7, 2)
-    every_third_slot = exact.evaluate(chain, policies.from_rule(chain, lambda links: [1] * (links[0][2] == 2)))
+    every_third_slot = exact.evaluate(
+        chain, policies.from_rule(chain, lambda links: [1] * (links[0][2] == 2))
+    )
     assert every_third_slot.quantile(q) == 3 * math.ceil(math.log1p(-q) / math.log1p(-1e-7))
 
 

@@ -21,7 +21,9 @@ def rewritten(path, **changes):
     return path
 
 
-@pytest.mark.parametrize("chain", [Chain(), Chain(2), Chain(4, (0.9, 0.3, 0.6), (0.5, 1), None, True)])
+@pytest.mark.parametrize(
+    "chain", [Chain(), Chain(2), Chain(4, (0.9, 0.3, 0.6), (0.5, 1), None, True)]
+)
 def test_a_solution_comes_back_whole_from_the_very_path_given(chain, tmp_path):
     best = exact.solve(chain, "policy")
     best.save(tmp_path / "new folder" / "best")
@@ -34,7 +36,10 @@ def test_a_solution_comes_back_whole_from_the_very_path_given(chain, tmp_path):
 
 def test_the_committed_file_of_format_1_opens():
     loaded = exact.load(FORMAT_1)
-    assert (loaded.chain, loaded.delivery_time) == (Chain(4, 0.5, 0.5, 2), approx(12.7079, abs=5e-5))
+    assert (loaded.chain, loaded.delivery_time) == (
+        Chain(4, 0.5, 0.5, 2),
+        approx(12.7079, abs=5e-5),
+    )
     assert exact.score(loaded.chain, loaded.policy).gap == 0
     env = gym.make("RepeaterChain-v0", chain=loaded.chain)
     for links, time in plain.optimal_times(loaded.chain).items():
@@ -48,8 +53,15 @@ def test_each_kind_of_bad_file_is_named_with_its_cause(tmp_path):
     np.savez(tmp_path / "other.npz", x=1)
     rewritten(tmp_path / "newer.npz", format=2)
     rewritten(tmp_path / "keys.npz", decisions=np.load(FORMAT_1)["decisions"] + 2)
-    causes = {"empty": "is empty", "text": "not an .npz", "cut": "cut off", "other.npz": "not a solution"}
-    for name, cause in (causes | {"newer.npz": "format 2.*Upgrade", "keys.npz": "not states"}).items():
+    causes = {
+        "empty": "is empty",
+        "text": "not an .npz",
+        "cut": "cut off",
+        "other.npz": "not a solution",
+    }
+    for name, cause in (
+        causes | {"newer.npz": "format 2.*Upgrade", "keys.npz": "not states"}
+    ).items():
         with pytest.raises(ValueError, match=f"{name}.*{cause}"):
             exact.load(tmp_path / name)
 
@@ -70,7 +82,12 @@ def test_loading_runs_no_code(tmp_path):
 
 
 def test_fuzzed_bytes_are_refused_or_load_unchanged(tmp_path):
-    draw, whole, truth, path = random.Random(0), FORMAT_1.read_bytes(), exact.load(FORMAT_1), tmp_path / "f.npz"
+    draw, whole, truth, path = (
+        random.Random(0),
+        FORMAT_1.read_bytes(),
+        exact.load(FORMAT_1),
+        tmp_path / "f.npz",
+    )
     refused = 0
     for _ in range(500):
         data, at = bytearray(whole), draw.randrange(len(whole))
@@ -86,7 +103,9 @@ def test_fuzzed_bytes_are_refused_or_load_unchanged(tmp_path):
     assert refused > 400
 
 
-@pytest.mark.parametrize("junk", [None, "x", -1, 1e400, [], {"n": 10**9}, {"n": 3}, {"cutoff": 0, "n": 4}])
+@pytest.mark.parametrize(
+    "junk", [None, "x", -1, 1e400, [], {"n": 10**9}, {"n": 3}, {"cutoff": 0, "n": 4}]
+)
 @pytest.mark.parametrize("name", ["kind", "chain", "delivery_time", "error_bound", "bunched"])
 def test_a_whole_archive_with_a_wrong_header_is_refused(name, junk, tmp_path):
     header = json.loads(str(np.load(FORMAT_1)["header"])) | {name: junk}

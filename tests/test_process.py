@@ -40,7 +40,9 @@ def test_a_missing_extra_is_named_in_one_line(python):
             except ImportError as error:
                 print(error)
     """)
-    for line, extra in zip(printed.splitlines(), ["baselines", "multiagent", "plot", "cluster"], strict=True):
+    for line, extra in zip(
+        printed.splitlines(), ["baselines", "multiagent", "plot", "cluster"], strict=True
+    ):
         assert f'pip install "repeater-gym[{extra}]"' in line
 
 
@@ -73,7 +75,9 @@ def test_two_solves_at_once():
 def install(tmp_path):
     """A copy of the package, which a script in `tmp_path` imports."""
     source = Path(repeater_gym.__file__).parent
-    return shutil.copytree(source, tmp_path / "repeater_gym", ignore=shutil.ignore_patterns("__pycache__"))
+    return shutil.copytree(
+        source, tmp_path / "repeater_gym", ignore=shutil.ignore_patterns("__pycache__")
+    )
 
 
 def test_an_install_with_nowhere_to_write_a_cache_runs(python, install, tmp_path):
@@ -115,7 +119,8 @@ def test_a_cap_on_address_space_is_respected(python):
 
 @linux_only
 @pytest.mark.parametrize(
-    "work", ["exact.solve(Chain(11, 0.5, 0.5, 2))", "simulate(Chain(9, 0.2, 0.5, 2), 'nested', 10**7)"]
+    "work",
+    ["exact.solve(Chain(11, 0.5, 0.5, 2))", "simulate(Chain(9, 0.2, 0.5, 2), 'nested', 10**7)"],
 )
 def test_ctrl_c_stops_long_work_and_its_threads(python, work):
     printed = python(f"""

@@ -84,13 +84,17 @@ def test_perfect_swaps_closed_form_lies_within_the_bound(n, p):
 
 @given(st.integers(2, 7), hard, hard)
 def test_cutoff_0_needs_everything_in_one_slot(n, p, p_s):
-    assert_within_bounds(Chain(n, p, p_s, 0), 1 / (Fraction(p) ** (n - 1) * Fraction(p_s) ** (n - 2)))
+    assert_within_bounds(
+        Chain(n, p, p_s, 0), 1 / (Fraction(p) ** (n - 1) * Fraction(p_s) ** (n - 2))
+    )
 
 
 @given(st.floats(0.01, 1), st.floats(0.01, 1))
 def test_the_papers_three_node_example(p, p_s):
     below = 1 - (1 - p) ** 2 - p**2 * (1 - p_s) - 2 * p * (1 - p) * (1 - p * p_s)
-    assert exact.solve(Chain(3, p, p_s, 1)).delivery_time == approx((1 + 2 * p * (1 - p)) / below, rel=1e-8)
+    assert exact.solve(Chain(3, p, p_s, 1)).delivery_time == approx(
+        (1 + 2 * p * (1 - p)) / below, rel=1e-8
+    )
 
 
 @pytest.mark.parametrize(
@@ -109,6 +113,10 @@ def test_the_papers_three_node_example(p, p_s):
 )
 def test_state_counts(n, cutoff, slots, decisions, with_a_swap, authors_total):
     counts = paper.state_counts(n, cutoff)
-    assert [counts[name] for name in ("slot_states", "decision_states", "with_a_swap")] == [slots, decisions, with_a_swap]
+    assert [counts[name] for name in ("slot_states", "decision_states", "with_a_swap")] == [
+        slots,
+        decisions,
+        with_a_swap,
+    ]
     assert authors_total in (None, counts["total"])
     assert counts["lower_bound"] <= counts["total"]

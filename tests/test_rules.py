@@ -97,7 +97,9 @@ def as_dict(matrix, row, states):
 def test_the_mdp_has_the_rules_transitions(chain):
     mdp = exact.mdp(chain)
     for s, links in enumerate(mdp.slot_states):
-        assert as_dict(mdp.generation, s, mdp.decision_states) == approx(plain.open_slot(chain, links))
+        assert as_dict(mdp.generation, s, mdp.decision_states) == approx(
+            plain.open_slot(chain, links)
+        )
     for d, links in list(enumerate(mdp.decision_states))[:: 1 + len(mdp.decision_states) // 150]:
         choices = range(*mdp.first_choice[d : d + 2])
         for c in choices:

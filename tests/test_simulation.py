@@ -22,10 +22,15 @@ def test_compiled_policies_average_to_their_exact_time(chain, name):
     assert run.mean == approx(truth.delivery_time, abs=4.5 * truth.std / math.sqrt(4000) + 1e-6)
 
 
-@pytest.mark.parametrize("policy", [UNIFORM, policies.from_rule(Chain(), lambda links: [1, 3] if len(links) == 4 else [1, 2, 3])])
+@pytest.mark.parametrize(
+    "policy",
+    [UNIFORM, policies.from_rule(Chain(), lambda links: [1, 3] if len(links) == 4 else [1, 2, 3])],
+)
 def test_policies_in_python_average_to_their_exact_time(policy):
     truth = exact.evaluate(Chain(), policy)
-    assert simulate(Chain(), policy, 5000, seed=0).mean == approx(truth.delivery_time, abs=4 * truth.std / 70)
+    assert simulate(Chain(), policy, 5000, seed=0).mean == approx(
+        truth.delivery_time, abs=4 * truth.std / 70
+    )
 
 
 def test_a_seed_gives_one_result_on_any_number_of_threads_and_compiled_or_not():
@@ -47,7 +52,9 @@ def test_a_long_chain_with_perfect_swaps_waits_for_its_slowest_segment():
 
 
 def test_the_interval_covers_the_truth_95_times_in_100():
-    intervals = [simulate(Chain(), "swap-asap", 400, seed, threads=1).interval for seed in range(600)]
+    intervals = [
+        simulate(Chain(), "swap-asap", 400, seed, threads=1).interval for seed in range(600)
+    ]
     assert np.mean([low < 9.346904638 < high for low, high in intervals]) == approx(0.95, abs=0.025)
 
 
@@ -66,7 +73,10 @@ def test_a_policy_that_never_delivers_is_given_up(policy):
     assert (run.unfinished, len(run.times), run.mean) == (10**6, 0, math.inf)
 
 
-@pytest.mark.parametrize("options", [{"episodes": 0}, {"episodes": 10**12}, {"seed": -1}, {"max_slots": 0.5}, {"threads": 0}])
+@pytest.mark.parametrize(
+    "options",
+    [{"episodes": 0}, {"episodes": 10**12}, {"seed": -1}, {"max_slots": 0.5}, {"threads": 0}],
+)
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=f"^{next(iter(options))} is"):
         simulate(Chain(), "nested", **options)
@@ -96,9 +106,17 @@ def test_fidelity_decays_without_a_cutoff_too():
     assert run.fidelities == approx([swapped(decayed(0.9, t - 1, 5), 0.9) for t in run.times])
 
 
-@given(st.integers(2, 6), st.floats(0.96, 1), st.floats(0.5, 0.8), st.floats(1, 60), st.sampled_from(policies.NAMES))
+@given(
+    st.integers(2, 6),
+    st.floats(0.96, 1),
+    st.floats(0.5, 0.8),
+    st.floats(1, 60),
+    st.sampled_from(policies.NAMES),
+)
 @settings(max_examples=60)
-def test_no_delivery_falls_below_the_promised_fidelity_and_a_longer_cutoff_could(n, f_new, f_min, tau, name):
+def test_no_delivery_falls_below_the_promised_fidelity_and_a_longer_cutoff_could(
+    n, f_new, f_min, tau, name
+):
     cutoff = cutoff_for_fidelity(n=n, f_new=f_new, f_min=f_min, tau=tau)
     chain = Chain(n, 0.6, 0.9, cutoff)
     assume(cutoff >= 2 or name in ("swap-asap", "random"))

@@ -16,14 +16,26 @@ from repeater_gym.keys import states_of_keys
 hard = st.sampled_from([1e-4, 0.01, 0.5, 0.9999, 1.0])
 
 
-@given(st.integers(2, 6), st.data(), st.sampled_from([0, 1, 2, 4, None]), st.booleans(), st.booleans())
+@given(
+    st.integers(2, 6), st.data(), st.sampled_from([0, 1, 2, 4, None]), st.booleans(), st.booleans()
+)
 @settings(max_examples=120)
-def test_on_hard_numbers_both_methods_and_the_policy_agree_within_their_bounds(n, data, cutoff, discard, even):
-    p, p_s = (data.draw(hard if even else st.lists(hard, min_size=k, max_size=k)) for k in (n - 1, n - 2))
+def test_on_hard_numbers_both_methods_and_the_policy_agree_within_their_bounds(
+    n, data, cutoff, discard, even
+):
+    p, p_s = (
+        data.draw(hard if even else st.lists(hard, min_size=k, max_size=k)) for k in (n - 1, n - 2)
+    )
     chain = Chain(n, p, p_s, cutoff, discard and n < 6)
     value, policy = exact.solve(chain), exact.solve(chain, "policy")
-    for other in (policy, exact.evaluate(chain, value.policy), exact.evaluate(chain, policy.policy)):
-        assert abs(other.delivery_time - value.delivery_time) <= other.error_bound + value.error_bound
+    for other in (
+        policy,
+        exact.evaluate(chain, value.policy),
+        exact.evaluate(chain, policy.policy),
+    ):
+        assert (
+            abs(other.delivery_time - value.delivery_time) <= other.error_bound + value.error_bound
+        )
         assert other.error_bound <= 1e-9 * other.delivery_time
 
 
@@ -56,11 +68,18 @@ def test_discards_never_make_the_optimum_worse(chain):
 @given(chains(n=range(3, 7), discard=(False,)))
 def test_a_mirrored_chain_has_the_same_optimum(chain):
     p, p_s = (np.flip(np.atleast_1d(x)) for x in (chain.p, chain.p_s))
-    assert exact.solve(replace(chain, p=p, p_s=p_s)).delivery_time == approx(exact.solve(chain).delivery_time, rel=2e-9)
+    assert exact.solve(replace(chain, p=p, p_s=p_s)).delivery_time == approx(
+        exact.solve(chain).delivery_time, rel=2e-9
+    )
 
 
 @pytest.mark.parametrize(
-    "chain", [Chain(6, (0.3, 0.8, 0.5, 0.8, 0.3), (1, 0.5, 0.5, 1), 2), Chain(5, 0.3, 0.5, 3, True), Chain(7, cutoff=None)]
+    "chain",
+    [
+        Chain(6, (0.3, 0.8, 0.5, 0.8, 0.3), (1, 0.5, 0.5, 1), 2),
+        Chain(5, 0.3, 0.5, 3, True),
+        Chain(7, cutoff=None),
+    ],
 )
 def test_a_bunched_solution_solves_the_unbunched_bellman_equation(chain):
     best, mdp = exact.solve(chain), exact.mdp(chain)
@@ -69,7 +88,9 @@ def test_a_bunched_solution_solves_the_unbunched_bellman_equation(chain):
     left = best.action_times(obs)[np.arange(len(obs)), best.policy(obs)]
     times = mdp.generation @ left
     assert times[0] == approx(best.delivery_time)
-    assert times == approx(1 + mdp.generation @ np.minimum.reduceat(mdp.outcomes @ times, mdp.first_choice[:-1]))
+    assert times == approx(
+        1 + mdp.generation @ np.minimum.reduceat(mdp.outcomes @ times, mdp.first_choice[:-1])
+    )
 
 
 def test_the_result_does_not_depend_on_the_threads():
@@ -83,7 +104,9 @@ def test_the_result_does_not_depend_on_the_threads():
 
 def test_the_structure_is_built_once_for_each_size_and_symmetry(monkeypatch):
     built, build = [], structure._build
-    monkeypatch.setattr(structure, "_build", lambda *given: built.append(given[:2]) or build(*given))
+    monkeypatch.setattr(
+        structure, "_build", lambda *given: built.append(given[:2]) or build(*given)
+    )
     structure.CACHE.clear()
     uneven = Chain(p=(0.1, 0.2, 0.3, 0.4))
     for chain in (Chain(), Chain(p=0.3), Chain(p_s=1), uneven, Chain(p_s=(1, 1, 0.5))):
@@ -102,7 +125,9 @@ def test_the_cache_keeps_to_its_capacity_and_drops_what_was_used_longest_ago():
 
 
 @pytest.mark.parametrize("fields", [(30, 10), (5, 50_000), (5, 5_000), (16, 2), (10_000, None)])
-@pytest.mark.parametrize("work", [exact.solve, exact.mdp, lambda chain: exact.evaluate(chain, "wait-for-all")])
+@pytest.mark.parametrize(
+    "work", [exact.solve, exact.mdp, lambda chain: exact.evaluate(chain, "wait-for-all")]
+)
 def test_a_chain_too_large_is_refused_with_an_estimate_and_a_pointer(fields, work, monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 2**32)
     with pytest.raises(exact.TooLargeError, match=r"(GiB|10\^\d+).*`simulate`"):
@@ -112,8 +137,16 @@ def test_a_chain_too_large_is_refused_with_an_estimate_and_a_pointer(fields, wor
 @pytest.mark.parametrize(
     "files",
     [
-        {"job/memory.max": "3000", "job/memory.current": "2500", "job/memory.stat": "anon 5\ninactive_file 500"},
-        {"memory/memory.limit_in_bytes": "3000", "memory/memory.usage_in_bytes": "2000", "memory.max": "max"},
+        {
+            "job/memory.max": "3000",
+            "job/memory.current": "2500",
+            "job/memory.stat": "anon 5\ninactive_file 500",
+        },
+        {
+            "memory/memory.limit_in_bytes": "3000",
+            "memory/memory.usage_in_bytes": "2000",
+            "memory.max": "max",
+        },
     ],
 )
 def test_a_containers_limit_is_respected(files, tmp_path, monkeypatch):

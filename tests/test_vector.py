@@ -72,7 +72,9 @@ def test_recorded_episode_lengths_average_to_the_delivery_time(mode):
 def test_the_time_limit_reaches_the_vector_form():
     envs = gym.make_vec(ID, num_envs=8, max_episode_steps=5)
     envs.reset(seed=0)
-    assert [envs.step(np.zeros(8, int))[3].sum() for _ in range(11)] == [0, 0, 0, 0, 8, 0] * 1 + [0] * 4 + [8]
+    assert [envs.step(np.zeros(8, int))[3].sum() for _ in range(11)] == [0, 0, 0, 0, 8, 0] * 1 + [
+        0
+    ] * 4 + [8]
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda envs: pickle.loads(pickle.dumps(envs))])
@@ -86,7 +88,8 @@ def test_a_copy_has_the_same_future_and_kept_arrays_stay(clone):
 
 
 @pytest.mark.parametrize(
-    ("actions", "words"), [([0, 8, 0], "action is 8"), ([0, -1, 0], "action is -1"), ([0, 1], "Give 3,"), (1, "Give 3,")]
+    ("actions", "words"),
+    [([0, 8, 0], "action is 8"), ([0, -1, 0], "action is -1"), ([0, 1], "Give 3,"), (1, "Give 3,")],
 )
 def test_a_bad_batch_is_refused_before_any_environment_moves(actions, words):
     envs = gym.make_vec(ID, 3)

@@ -35,7 +35,9 @@ def solve(
     tau: shared.Tau = None,
     method: Annotated[str, Option(metavar="value|policy", help="Which iteration.")] = "value",
     out: Annotated[Path | None, Option(metavar="FILE.npz", help="Save the solution.")] = None,
-    csv: Annotated[Path | None, Option(metavar="FILE.csv", help="Write the policy as a table.")] = None,
+    csv: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Write the policy as a table.")
+    ] = None,
     json: shared.Json = False,
 ) -> None:
     """Find the optimal policy and its delivery time, with a proven bound."""
@@ -60,7 +62,8 @@ def solve(
 @app.command()
 def evaluate(
     policy: Annotated[
-        str, Argument(help=f"A saved solution, a model.zip, or one of: {', '.join(policies.NAMES)}.")
+        str,
+        Argument(help=f"A saved solution, a model.zip, or one of: {', '.join(policies.NAMES)}."),
     ],
     n: shared.Nodes = None,
     p: shared.P = None,
@@ -131,10 +134,18 @@ def train(
     f_new: shared.FNew = None,
     f_min: shared.FMin = None,
     tau: shared.Tau = None,
-    task: Annotated[str | None, Option(metavar="NAME", help="A benchmark task, in place of a chain.")] = None,
-    steps: Annotated[str | None, Option(metavar="N", help="Environment steps.", show_default="8e6, or the task's budget")] = None,
+    task: Annotated[
+        str | None, Option(metavar="NAME", help="A benchmark task, in place of a chain.")
+    ] = None,
+    steps: Annotated[
+        str | None,
+        Option(metavar="N", help="Environment steps.", show_default="8e6, or the task's budget"),
+    ] = None,
     seed: Annotated[int, Option(help="The seed of the agent and its environments.")] = 0,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Where model.zip goes.", show_default="a new folder in runs/")] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Where model.zip goes.", show_default="a new folder in runs/"),
+    ] = None,
     json: shared.Json = False,
 ) -> None:
     """Train a baseline, save it, and score it. Ctrl-C saves the model so far."""
@@ -157,15 +168,21 @@ def train(
     try:
         score = exact.score(chain, model)
     except exact.TooLargeError:
-        _report_simulated(chain, algorithm.upper(), suite.simulated(chain, model), run if json else None)
+        _report_simulated(
+            chain, algorithm.upper(), suite.simulated(chain, model), run if json else None
+        )
         return
     if json:
         output.print_json(_score_record(chain, score) | run)
     else:
-        _print_scores(chain, {"swap-asap": exact.score(chain, "swap-asap"), algorithm.upper(): score})
+        _print_scores(
+            chain, {"swap-asap": exact.score(chain, "swap-asap"), algorithm.upper(): score}
+        )
 
 
-def _report_simulated(chain: Chain, name: str, row: dict[str, Any], run: dict[str, Any] | None) -> None:
+def _report_simulated(
+    chain: Chain, name: str, row: dict[str, Any], run: dict[str, Any] | None
+) -> None:
     if run:
         output.print_json(row | run | {"optimal": None, "chain": asdict(chain)})
         return
@@ -179,11 +196,19 @@ def _report_simulated(chain: Chain, name: str, row: dict[str, Any], run: dict[st
 
 @app.command()
 def benchmark(
-    task: Annotated[list[str] | None, Option(metavar="NAME", help="Repeat for several.", show_default="all")] = None,
-    algorithm: Annotated[list[str] | None, Option(metavar="ppo|dqn", help="Likewise.", show_default="both")] = None,
+    task: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Repeat for several.", show_default="all")
+    ] = None,
+    algorithm: Annotated[
+        list[str] | None, Option(metavar="ppo|dqn", help="Likewise.", show_default="both")
+    ] = None,
     seeds: Annotated[int, Option(metavar="N", help="Run the seeds 0 … N−1.")] = 3,
-    steps: Annotated[str | None, Option(metavar="N", help="A budget in place of each task's own.")] = None,
-    out: Annotated[Path, Option(metavar="DIR", help="Holds results.csv. A second run does what is missing.")] = Path("runs/benchmark"),
+    steps: Annotated[
+        str | None, Option(metavar="N", help="A budget in place of each task's own.")
+    ] = None,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Holds results.csv. A second run does what is missing.")
+    ] = Path("runs/benchmark"),
     scheduler: shared.Scheduler = None,
     workers: shared.Workers = None,
     json: shared.Json = False,
@@ -193,7 +218,13 @@ def benchmark(
     from .. import baselines
 
     results = baselines.benchmark(
-        algorithm or None, task or None, seeds=seeds, steps=budget, out=out, scheduler=scheduler, workers=workers
+        algorithm or None,
+        task or None,
+        seeds=seeds,
+        steps=budget,
+        out=out,
+        scheduler=scheduler,
+        workers=workers,
     )
     if json:
         output.print_json({"summary": results.summary(), "rows": results.rows})
@@ -203,7 +234,9 @@ def benchmark(
 
 
 def _axis(flag: str, example: str, default: str) -> Any:
-    return Option(flag, metavar="VALUES", help=f"Repeat it, or give a range: {example}", show_default=default)
+    return Option(
+        flag, metavar="VALUES", help=f"Repeat it, or give a range: {example}", show_default=default
+    )
 
 
 @app.command()
@@ -213,7 +246,12 @@ def sweep(
     p_s: Annotated[list[str] | None, _axis("--p-s", "0.5:1:0.25", "0.5")] = None,
     cutoff: Annotated[list[str] | None, _axis("--cutoff", "2:6", "2")] = None,
     discard: shared.Discard = False,
-    out: Annotated[Path | None, Option(metavar="FILE.csv", help="Gets each row at once. A second run does what is missing.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE.csv", help="Gets each row at once. A second run does what is missing."
+        ),
+    ] = None,
     scheduler: shared.Scheduler = None,
     workers: shared.Workers = None,
     json: shared.Json = False,
@@ -247,12 +285,16 @@ def sweep(
         ]
         for row in shown
     )
-    output.print_table(title, ["n", "p", "p_s", "cutoff", "optimal", "swap-asap", "advantage"], cells, 4)
+    output.print_table(
+        title, ["n", "p", "p_s", "cutoff", "optimal", "swap-asap", "advantage"], cells, 4
+    )
 
 
 @app.command()
 def figures(
-    out: Annotated[Path, Option(metavar="DIR", help="Gets a PNG and a CSV for each.")] = Path("figures"),
+    out: Annotated[Path, Option(metavar="DIR", help="Gets a PNG and a CSV for each.")] = Path(
+        "figures"
+    ),
     json: shared.Json = False,
 ) -> None:
     """Compute the paper's ten data figures."""

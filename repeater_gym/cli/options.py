@@ -11,7 +11,9 @@ from . import parsing
 
 
 def _of_chain(flag: str, metavar: str, text: str, default: Any = False) -> Any:
-    return Option(flag, metavar=metavar, help=text, show_default=default, rich_help_panel="The chain")
+    return Option(
+        flag, metavar=metavar, help=text, show_default=default, rich_help_panel="The chain"
+    )
 
 
 Nodes = Annotated[str | None, _of_chain("--n", "N", "Nodes, both ends included.", "5")]

@@ -23,7 +23,9 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1) -> None:
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1
+) -> None:
     print(f"{title}\n\n{tables.table(header, rows, names)}")
 
 
@@ -33,9 +35,16 @@ def print_mistakes(chain: Chain, mistakes: Sequence[Mistake], count: int) -> Non
         return
     print(f"\nThe worst {min(count, len(mistakes))} of its {len(mistakes):,} mistakes:")
     for rank, mistake in enumerate(mistakes[:count], 1):
-        print(f"\n{rank}. Costs {mistake.cost:.4g} slots, in {mistake.visits:.4g} visits an episode")
-        print("".join(f"   {line}" for line in render.as_text(chain, mistake.links).splitlines(True)), end="")
-        did, best = (_in_words(chain, mistake.links, a) for a in (mistake.action, mistake.best_action))
+        print(
+            f"\n{rank}. Costs {mistake.cost:.4g} slots, in {mistake.visits:.4g} visits an episode"
+        )
+        print(
+            "".join(f"   {line}" for line in render.as_text(chain, mistake.links).splitlines(True)),
+            end="",
+        )
+        did, best = (
+            _in_words(chain, mistake.links, a) for a in (mistake.action, mistake.best_action)
+        )
         print(f"   It {did}; the optimum {best}.")
 
 
