@@ -43,9 +43,8 @@ class RepeaterVecEnv(VecEnv):
         obs, _ = self.vector.reset(seed=self._seeds)
         for i, options in enumerate(self._options):
             if options:
-                obs, _ = self.vector.reset(
-                    options=options | {"reset_mask": np.arange(self.num_envs) == i}
-                )
+                own = options | {"reset_mask": np.arange(self.num_envs) == i}
+                obs, _ = self.vector.reset(seed=self._seeds, options=own)
         self._reset_seeds()
         self._reset_options()
         return obs

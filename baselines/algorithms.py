@@ -1,17 +1,18 @@
 """The two baselines: their settings, and what they add to Stable-Baselines3's DQN and PPO."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.utils import LinearSchedule
 
+from ..actions import bits_of_flags
 from ..chain import Chain, flag_count, is_symmetric
 from ..errors import TooLargeError
 from .adapter import RepeaterVecEnv
-from .networks import ChainActorPolicy, ChainQPolicy
+from .networks import ChainActorPolicy, ChainNetwork, ChainQPolicy
 
 NAMES = ("ppo", "dqn")
 MAX_ACTION_BITS = 13
@@ -110,11 +111,11 @@ class ChainDQN(DQN):
     ) -> tuple[np.ndarray, np.ndarray]:
         assert isinstance(self._last_obs, np.ndarray)
         greedy, _ = self.policy.predict(self._last_obs, deterministic=True)
-        effective = self.q_net.q_net.effective(self.policy.obs_to_tensor(self._last_obs)[0])
-        bits = effective.numpy().astype(np.int64) @ (1 << np.arange(effective.shape[1]))
+        network = cast(ChainNetwork, self.q_net.q_net)
+        effective = bits_of_flags(network.effective(torch.as_tensor(self._last_obs)).long().numpy())
         rate = 1 if self.num_timesteps < learning_starts else self.exploration_rate
         generator = self.action_space.np_random
-        random = generator.integers(self.action_space.n, size=n_envs) & bits
+        random = generator.integers(2**network.count, size=n_envs) & effective
         chosen = np.where(generator.random(n_envs) < rate, random, greedy)
         return chosen, chosen
 

@@ -72,7 +72,7 @@ def _team_of_tables(chain: Chain, tables: np.ndarray) -> policies.StatePolicy:
 
 
 class _SharedNetwork(nn.Module):
-    """One actor for all nodes, given a node's own view and position. Only the critic sees it all."""
+    """One actor for all nodes, given a node's view and position. Only the critic sees it all."""
 
     def __init__(self, inputs: int, width: int) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The baselines' networks. They read masks and symmetry off the observation, so they need no wrapper.
+"""The baselines' networks. They read masks and symmetry off the observation, with no wrapper.
 
 Saved models name these classes and hold their weights: paths, arguments and layers must stay.
 """
@@ -163,7 +163,7 @@ class ChainQPolicy(DQNPolicy):
 
 
 class ChainActorPolicy(ActorCriticPolicy):
-    """PPO's policy: a masked `ChainNetwork` made with the keywords in `shape`. Scores are logits."""
+    """PPO's policy: a masked `ChainNetwork` made with the keywords in `shape`."""
 
     def __init__(self, *arguments: Any, shape: dict[str, Any], **keywords: Any) -> None:
         self.shape = shape

@@ -12,9 +12,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .. import checks, files, jobs, ledger, models, tables
+from .. import cells, checks, files, jobs, models, tables
 from ..errors import TooLargeError
-from ..ledger import Ledger, Row
+from ..ledger import Ledger, Parser, Row
 from ..progress import Progress
 from ..threads import thread_count
 from . import algorithms, suite
@@ -27,22 +27,22 @@ Trainer = Callable[[Task, int], Any]
 MAX_SEEDS = 1_000
 CURVE_POINTS = 10
 KIND = "a benchmark's results"
-COLUMNS: dict[str, ledger.Parser] = {
-    "task": ledger.text,
-    "agent": ledger.text,
-    "seed": ledger.integer,
-    "steps": ledger.integer,
-    "gap": ledger.number,
-    "delivery_time": ledger.number,
-    "margin": ledger.number,
-    "reference": ledger.text,
-    "reference_time": ledger.number,
-    "swap_asap_gap": ledger.number,
-    "seconds": ledger.number,
-    "curve": lambda cell: tuple(map(ledger.number, cell.split())),
-    "chain": ledger.text,
-    "settings": ledger.text,
-    "versions": ledger.text,
+COLUMNS: dict[str, Parser] = {
+    "task": cells.text,
+    "agent": cells.text,
+    "seed": cells.integer,
+    "steps": cells.integer,
+    "gap": cells.number,
+    "delivery_time": cells.number,
+    "margin": cells.number,
+    "reference": cells.text,
+    "reference_time": cells.number,
+    "swap_asap_gap": cells.number,
+    "seconds": cells.number,
+    "curve": lambda cell: tuple(map(cells.number, cell.split())),
+    "chain": cells.text,
+    "settings": cells.text,
+    "versions": cells.text,
 }
 _PACKAGES = ("repeater-gym", "stable-baselines3", "torch", "gymnasium", "numpy", "numba")
 
@@ -59,7 +59,7 @@ class Results:
 
     @classmethod
     def load(cls, path: files.PathLike | None = None) -> "Results":
-        """The rows of a `results.csv`. By default, the baselines' own, which come with the package."""
+        """The rows of a `results.csv`. By default, the baselines' own, from the package."""
         path = Path(__file__).parent / "results" / "results.csv" if path is None else Path(path)
         if not path.is_file():
             raise FileNotFoundError(
@@ -204,7 +204,8 @@ def _key(row: Row) -> Hashable:
 
 def _run(task: Task, name: str, trainer: Trainer | str, seed: int) -> tuple[Row, bytes]:
     """One run, on whichever machine: its row, and its model's zip file if it has one."""
-    settings, curve, start = "", (), time.perf_counter()
+    settings, start = "", time.perf_counter()
+    curve: tuple[float, ...] = ()
     if isinstance(trainer, str):
         settings = str(algorithms.settings_for(trainer, task.chain, task.steps))
         policy, curve = _baseline(trainer, task, seed)

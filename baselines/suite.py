@@ -61,7 +61,7 @@ def scored(chain: Chain, policy: Any) -> dict[str, Any]:
 
 
 def simulated(chain: Chain, policy: Any) -> dict[str, Any]:
-    """`margin` is half the 95% confidence interval. A policy with unfinished episodes gets `inf`."""
+    """`margin` is half the 95% confidence interval. Unfinished episodes make the time `inf`."""
     name, best, plain = _named_times(chain)
     run = _estimate(chain, policy, _SLOTS_FOR_A_POLICY, int(min(25 * plain, 10**6)))
     if run.unfinished:

@@ -45,5 +45,11 @@ class Ratio:
                 f"≤ {self.within:.3g}×",
                 1 / speed_up <= self.within,
             )
-        times = [duration(self.ours), self.peer, duration(self.theirs)]
-        return [self.work, *times, ratio, target + " MISSED" * (not met)]
+        return [
+            self.work,
+            self.peer,
+            duration(self.ours),
+            duration(self.theirs),
+            ratio,
+            target + " MISSED" * (not met),
+        ]

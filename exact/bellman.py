@@ -120,7 +120,7 @@ def choose_oldest_first(
     low: int,
     high: int,
 ) -> None:
-    """Choose and revalue these slot states in turn, so that each sees what is new in the later ones.
+    """Choose and revalue these slot states in turn, so that each sees the later ones' news.
 
     It needs a cutoff, with which the j-th generation leads to the j-th decision state.
     """

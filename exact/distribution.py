@@ -24,7 +24,7 @@ def _run(
     room: np.ndarray,
     delivered: np.ndarray,
 ) -> None:
-    """Move `mass` on by a slot for each entry of `delivered`, which gets what each slot delivers."""
+    """Move `mass` on by a slot for each entry of `delivered`, which gets that slot's share."""
     for slot in range(len(delivered)):
         room[:] = 0
         for s in range(len(start) - 1):

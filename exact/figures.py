@@ -76,9 +76,7 @@ def advantage_lines(x: str, ns: range, ps: tuple[float, ...]) -> Drawn:
         title = rf"{_swaps(p_s)}, $t_\mathrm{{cut}} = 2$"
         axes.set(xlabel=_N if x == "n" else _P, ylabel=_ADVANTAGE, title=title)
         plots.in_percent(axes.yaxis)
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside right", fontsize=8, frameon=False
-    )
+    panels[1].legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
     return rows, figure
 
 

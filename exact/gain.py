@@ -85,7 +85,7 @@ def rounding(chain: Chain) -> float:
 
 @kernel
 def add_exactly(total: float, lost: float, term: float) -> tuple[float, float]:
-    """Add to a sum that keeps what rounding took, so that its error does not grow with its length."""
+    """Add to a sum that keeps what rounding took, so that its error does not grow with it."""
     new = total + term
     part = new - total
     return new, lost + ((total - (new - part)) + (term - part))

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, files, jobs, ledger
+from .. import cells, checks, files, jobs
 from ..chain import Chain
 from ..errors import TooLargeError
 from ..keys import fits_in_key
-from ..ledger import Ledger, Row
+from ..ledger import Ledger, Parser, Row
 from ..progress import Progress
 from ..threads import thread_count
 from .evaluation import evaluate
@@ -28,24 +28,24 @@ _OUTCOMES_OF_A_SHORT_SOLVE = 2e6
 
 
 def _probabilities(cell: str) -> float | tuple[float, ...]:
-    values = tuple(map(ledger.number, cell.split()))
-    return values if len(values) > 1 else ledger.number(cell)
+    values = tuple(map(cells.number, cell.split()))
+    return values if len(values) > 1 else cells.number(cell)
 
 
 def _switch(cell: str) -> bool:
-    return bool(ledger.integer({"true": "1", "false": "0"}.get(cell.lower(), cell)))
+    return bool(cells.integer({"true": "1", "false": "0"}.get(cell.lower(), cell)))
 
 
-COLUMNS: dict[str, ledger.Parser] = {
-    "n": ledger.integer,
+COLUMNS: dict[str, Parser] = {
+    "n": cells.integer,
     "p": _probabilities,
     "p_s": _probabilities,
-    "cutoff": lambda cell: None if cell.lower() in ("none", "inf") else ledger.integer(cell),
+    "cutoff": lambda cell: None if cell.lower() in ("none", "inf") else cells.integer(cell),
     "discard": _switch,
-    "optimal": ledger.optional_number,
-    "swap_asap": ledger.optional_number,
-    "advantage": ledger.optional_number,
-    "error_bound": ledger.optional_number,
+    "optimal": cells.optional_number,
+    "swap_asap": cells.optional_number,
+    "advantage": cells.optional_number,
+    "error_bound": cells.optional_number,
     "status": partial(checks.one_of, "status", choices=(OK, TOO_LARGE, TOO_RARE, WORKER_LOST)),
 }
 
@@ -65,7 +65,7 @@ def sweep(
     """Solve every combination, and return a row for each, in the grid's order.
 
     A row has the chain's fields, `optimal`, `swap_asap`, `advantage` (swap-asap's gap),
-    `error_bound` and `status`. A chain that cannot be solved has `None`s, and a status that says why.
+    `error_bound` and `status`. A chain that cannot be solved has `None`s: see its status.
 
     Args:
         n: One value or several; likewise `p`, `p_s` and `cutoff`. For an uneven chain, put its
@@ -81,6 +81,11 @@ def sweep(
     book = Ledger(out, COLUMNS, _key, "a sweep's results")
     book.prepare()
     unique = {_key(vars(chain)): chain for chain in chains}
+    # A spreadsheet rounds long numbers, so a row also counts for a chain that is all but its own.
+    spare = {_key(row, 7): row for key, row in book.rows.items() if key not in unique}
+    for key, chain in unique.items():
+        if key not in book.rows and (row := spare.pop(_key(vars(chain), 7), None)):
+            book.rows[key] = row | vars(chain)
     missing = [chain for key, chain in unique.items() if key not in book.rows]
     with Progress(progress) as bar:
         for done, row in enumerate(_solved(missing, scheduler, threads), 1):
@@ -98,9 +103,8 @@ def _values(name: str, given: Any) -> list[Any]:
     return values
 
 
-def _key(row: Row) -> Hashable:
-    """Probabilities count to 9 digits, since a spreadsheet rounds them."""
-    p, p_s = (tuple(f"{x:.9g}" for x in np.atleast_1d(row[name])) for name in ("p", "p_s"))
+def _key(row: Row, digits: int = 17) -> Hashable:
+    p, p_s = (tuple(f"{x:.{digits}g}" for x in np.atleast_1d(row[name])) for name in ("p", "p_s"))
     return row["n"], p, p_s, row["cutoff"], row["discard"]
 
 

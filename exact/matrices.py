@@ -71,7 +71,7 @@ def _mark_actions(moves: np.ndarray, begins: np.ndarray) -> None:
 
 
 def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
-    """The chain's whole MDP. With `bunched`, a state of a symmetric chain stands for its mirror too."""
+    """The chain's whole MDP. With `bunched`, a state stands for its mirror image too."""
     from scipy.sparse import csr_array
 
     if checks.switch("bunched", bunched) and not is_symmetric(checked_chain(chain)):

@@ -37,9 +37,9 @@ _LEAST_REPEATS = 1_000
 
 @dataclass(frozen=True, eq=False)
 class Reached:
-    """Slot states `generate` decision states, which `act` by the `bits` of a choice, which `lead` on.
+    """Slot states `generate` decision states, which `act` by choices, each with its `bits`.
 
-    `whole` is the three in one. Slot states are in the order of their oldest links.
+    `whole` takes a slot state to the next. Slot states are in the order of their oldest links.
     """
 
     decisions: np.ndarray
@@ -94,15 +94,18 @@ class _Budget:
         self.states = size_of(chain).decision_states
         self.sure_to_fit = memory.fits(_BYTES_AN_ENTRY * self.states)
 
-    def spend(self, entries: float) -> None:
-        self.spent += int(entries)
-        if self.spent > MAX_ENTRIES_UNSURE and not self.sure_to_fit:
+    def expect(self, entries: int) -> None:
+        if entries > MAX_ENTRIES_UNSURE and not self.sure_to_fit:
             raise memory.too_large(
                 self.chain,
                 f"its {self.states:.2g} decision states would take about "
                 f"{memory.gib(_BYTES_AN_ENTRY * self.states)}, and this policy has over "
                 f"{MAX_ENTRIES_UNSURE:,} transitions among them",
             )
+
+    def spend(self, entries: int) -> None:
+        self.spent += entries
+        self.expect(self.spent)
         if self.spent > 1.2 * self.checked:
             self.checked = self.spent
             memory.require(self.chain, 80 * self.spent, "the transitions of this policy")
@@ -114,8 +117,8 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
     certain = hardware(chain)[0] == 1
     sure = sum(1 << int(segment) for segment in np.flatnonzero(certain))
     # Whatever the policy, the first slot has every pattern, and lone links get every age.
-    lone = np.count_nonzero(~certain[::2])
-    _Budget(chain).spend(max(2 ** np.count_nonzero(~certain), (chain.cutoff or 0) ** lone))
+    unsure, lone = int(sum(~certain)), int(sum(~certain[::2]))
+    budget.expect(max(2**unsure, (chain.cutoff or 0) ** lone))
 
     slots, decisions = _Numbering(), _Numbering()
     slots.number(np.zeros(1, np.int64))
@@ -169,7 +172,7 @@ def _assembled(
 
 
 def _choices(chain: Chain, agent: Agent, keys: np.ndarray, budget: _Budget | None = None) -> Rows:
-    """For each decision state, the actions that the agent may take, as bits that all have effect."""
+    """For each decision state, the actions that the agent may take, less their idle bits."""
     states = states_of_keys(chain, keys)
     effective = actions.effective_flags(chain, states)
     open_ = np.flatnonzero(effective.any(axis=1))  # elsewhere there is nothing to ask
@@ -188,7 +191,7 @@ def _choices(chain: Chain, agent: Agent, keys: np.ndarray, budget: _Budget | Non
     chances[open_] = answers * effective[open_]
     counts = 1 << np.count_nonzero((chances > 0) & (chances < 1), axis=1)
     if budget:
-        budget.spend(counts.sum() - len(counts))
+        budget.spend(int(counts.sum()) - len(counts))
     start = starts_of(counts)
     choices = Rows(start, np.empty(start[-1], np.int64), np.empty(start[-1]))
     _list_subsets(chances, *choices)

@@ -81,7 +81,7 @@ class Solution:
         )
 
     def to_csv(self, path: files.PathLike) -> None:
-        """Write the policy for people: each state's links, the nodes that swap, the slots to wait."""
+        """Write the policy for people: each state's links, its swaps, and the slots to wait."""
         header = ["links", "swap", *["drop"] * self.chain.discard, "slots_to_delivery"]
         files.write_csv(path, header, self._csv_rows())
 
@@ -137,7 +137,7 @@ class Solution:
 
 
 def load(path: files.PathLike) -> Solution:
-    """Open a file that `Solution.save` wrote, in this release or an earlier one. It runs no code."""
+    """Open a file that `Solution.save` wrote, in any release so far. It runs no code."""
     stored = storage.read(path)
     return Solution(*(stored[name.lstrip("_")] for name in Solution.__dataclass_fields__))
 

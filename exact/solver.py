@@ -68,7 +68,7 @@ def solve(
 
 
 class _Search:
-    """One solve's working arrays. `chosen` is the policy: for each decision state, a place in the moves."""
+    """One solve's working arrays. `chosen` is the policy, as places in the moves."""
 
     def __init__(self, chain: Chain, structure: Structure, threads: int, exactly: bool) -> None:
         self.structure, self.threads, self.exactly = structure, threads, exactly

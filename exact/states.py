@@ -18,7 +18,7 @@ from .memory import too_large
 
 @dataclass(frozen=True)
 class Size:
-    """The unbunched MDP's counts. The outcomes are an upper bound, within a few percent."""
+    """The unbunched MDP's counts. `outcomes` is an estimate: it leaves out swaps beneath links."""
 
     slot_states: float
     decision_states: float
@@ -47,9 +47,7 @@ def _size(n: int, cutoff: int | None, discard: bool) -> Size:
     slots[-1] = every[-1] = lasting[-1] = float(n == 2)  # a longer one would be a delivery
     # A run has one outcome if it expires anyway, and else two. A lasting link may be dropped.
     paths, lasting_paths = _rows(every, gaps=False), _rows(lasting, gaps=False)
-    blocks = [
-        paths[k] + lasting_paths[k] - (not discard) * lasting[k] for k in range(n)
-    ]  # fmt: skip
+    blocks = [paths[k] + lasting_paths[k] - (not discard) * lasting[k] for k in range(n)]
     outcomes = _rows(blocks)[-1] + paths[-1]
     return Size(_rows(slots)[-1] - (n == 2), _rows(every)[-1], outcomes)
 
@@ -102,5 +100,5 @@ def slot_keys(chain: Chain) -> np.ndarray:
         return np.concatenate(found)
 
     keys = between(0, last, 1 if chain.cutoff is None else chain.cutoff)
-    between.cache_clear()  # the closure refers to itself, and would hold its arrays until a collection
+    between.cache_clear()  # the closure refers to itself, and so would keep its arrays
     return keys

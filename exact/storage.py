@@ -1,4 +1,4 @@
-"""The solution file: an `.npz` of plain arrays, with a JSON header. docs/files.md has the format."""
+"""The solution file: an `.npz` of plain arrays and a JSON header. See docs/files.md."""
 
 import json
 import math

@@ -32,7 +32,7 @@ _BYTES_A_DECISION_STATE = 110
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Slot state s generates `decided[start[s]:start[s+1]]`; decision d's actions begin at `first[d]`.
+    """Slot state s generates `decided[start[s]:start[s+1]]`. Decision d's moves are at `first[d]`.
 
     Slot states are in the order of their oldest links, the empty one first. A decision state's
     first action is that of swap-asap. With `bunched`, a state stands for its mirror image too.

@@ -37,11 +37,8 @@ class WorkerLostError(ChildProcessError):
 
 def on_threads(jobs: Sequence[Callable[[], R]], workers: int) -> Iterator[tuple[int, R]]:
     """For short jobs that spend their time in kernels."""
-    pool = ThreadPoolExecutor(workers)
-    try:
+    with ThreadPoolExecutor(workers) as pool:
         yield from _as_finished(pool, jobs, workers)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def on_processes(jobs: Sequence[Callable[[], R]], workers: int) -> Iterator[tuple[int, R]]:

@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from . import files
+from .cells import written
 
 Row = dict[str, Any]
 Parser = Callable[[str], Any]
 
 _DELIMITERS = ",;\t|"
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -30,40 +30,8 @@ _MARKS = (
 )
 
 
-def number(cell: str) -> float:
-    """A number as a spreadsheet may write it. We write no thousands separators, so a comma is decimal."""
-    cell = re.sub(r"\s", "", cell).removeprefix("'").replace("−", "-")
-    if "," in cell and "." in cell:
-        cell = cell.replace("," if cell.rfind(",") < cell.rfind(".") else ".", "")
-    cell = cell.replace(",", ".")
-    return float(cell[:-1]) / 100 if cell.endswith("%") else float(cell)
-
-
-def optional_number(cell: str) -> float | None:
-    return number(cell) if cell else None
-
-
-def integer(cell: str) -> int:
-    if re.fullmatch(r"[1-9]\d{0,2}([,.]\d{3})+", cell):  # no whole number has such decimals
-        cell = re.sub(r"[,.]", "", cell)
-    if not (value := number(cell)).is_integer():
-        raise ValueError("it is not a whole number")
-    return int(cell) if cell.isdecimal() else int(value)
-
-
-def text(cell: str) -> str:
-    return cell.removeprefix("'")
-
-
-def _cell(value: Any, decimal_comma: bool) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, str):  # a spreadsheet would run it as a formula
-        return "'" + value if value.startswith(_FORMULA_STARTS) else value
-    if isinstance(value, tuple):
-        return " ".join(_cell(part, decimal_comma) for part in value)
-    written = repr(float(value)) if isinstance(value, float) else str(int(value))
-    return written.replace(".", ",") if decimal_comma else written
+class _Unreadable(Exception):
+    """Its arguments are a column's name, and the cell."""
 
 
 class Ledger:
@@ -93,16 +61,19 @@ class Ledger:
             "\n",
         )
         self._decimal_comma = self._open_line = False
+        self._torn_bytes = 0
         if self._path is not None and self._path.is_file() and self._path.stat().st_size:
             self._read(self._path)
 
     def prepare(self) -> None:
-        """Make the file if it is missing, so that a bad path is found before any work is done."""
+        """Make the file ready for rows, so that a bad path is found before any work is done."""
         if self._path is not None:
             files.check_writable(self._path)
             if not self._path.exists() or not self._path.stat().st_size:
                 files.write_csv(self._path, self._header, [])
-            self._path.open("ab").close()
+            with self._path.open("ab") as file:
+                if self._torn_bytes:
+                    file.truncate(file.tell() - self._torn_bytes)
 
     def add(self, row: Row, for_none: Mapping[str, str] | None = None) -> None:
         """Keep the row, and have it on disk before returning. `for_none` spells a column's None."""
@@ -114,7 +85,7 @@ class Ledger:
         spelled = dict(for_none or {}) | {
             name: cell for name, cell in row.items() if cell is not None
         }
-        cells = (_cell(spelled.get(name), self._decimal_comma) for name in self._header)
+        cells = (written(spelled.get(name), self._decimal_comma) for name in self._header)
         csv.writer(line, delimiter=self._delimiter, lineterminator=self._newline).writerow(cells)
         with self._path.open("ab") as file:
             file.write(line.getvalue().encode(self._encoding, "backslashreplace"))
@@ -131,10 +102,22 @@ class Ledger:
         top = self._find_header(path, lines)
         reader = csv.reader(lines[top + 1 :], delimiter=self._delimiter, skipinitialspace=True)
         try:
-            for cells in reader:
-                self._take(path, top + 1 + reader.line_num, [cell.strip() for cell in cells])
+            numbered = [(top + 1 + reader.line_num, [*map(str.strip, cells)]) for cells in reader]
         except csv.Error as error:
             raise self._unknown(path, f"line {top + 1 + reader.line_num}: {error}") from None
+        for line, cells in numbered:
+            try:
+                self._take(cells)
+            except _Unreadable as error:
+                name, cell = error.args
+                if self._open_line and line == len(lines) and self._is_torn(cells, name):
+                    self._torn_bytes, self._open_line = len(lines[-1].encode()), False
+                else:
+                    warnings.warn(
+                        f"{path}, line {line}: {name} is {cell[:40]!r}, which cannot be read. "
+                        "The line is left as it is, and does not count as done.",
+                        stacklevel=2,
+                    )
 
     def _decoded(self, data: bytes) -> str:
         for mark, encoding in _MARKS:
@@ -167,33 +150,29 @@ class Ledger:
                     return at
         raise self._unknown(path, f"it lacks a header with the columns {', '.join(self._columns)}")
 
-    def _take(self, path: Path, line: int, cells: list[str]) -> None:
-        own = {
-            name: cell
-            for name, cell in zip(self._header, cells, strict=False)
-            if name in self._columns
-        }
+    def _take(self, cells: list[str]) -> None:
+        """Count a line as done, unless it is blank or the header again."""
+        own = {n: c for n, c in zip(self._header, cells, strict=False) if n in self._columns}
         first, *_, last = self._columns
-        if (
-            not any(own.values()) or own.get(first, "").lower() == first
-        ):  # blank, or the header again
+        if not any(own.values()) or own.get(first, "").lower() == first:
             return
         row = {}
         for name, parse in self._columns.items():
             try:
-                if name == last and not own.get(last):
-                    raise ValueError("the row is cut short")
                 row[name] = parse(own.get(name, ""))
             except (ValueError, OverflowError):
-                warnings.warn(
-                    f"{path}, line {line}: {name} is {own.get(name, '')[:40]!r}, which cannot be "
-                    "read. The line is left as it is, and does not count as done.",
-                    stacklevel=2,
-                )
-                return
+                raise _Unreadable(name, own.get(name, "")) from None
             if isinstance(row[name], float) and re.fullmatch(r"-?\d+,\d+", own[name]):
                 self._decimal_comma = True
+        if not own.get(last):
+            raise _Unreadable(last, "")
         self.rows[self._key(row)] = row
+
+    def _is_torn(self, cells: list[str], failed: str) -> bool:
+        """Whether these are the start of a row of ours, as a kill in mid-write leaves it."""
+        ours = self._encoding == "utf-8" and self._header == [*self._columns]
+        whole_so_far = failed not in self._header[: len(cells) - 1]
+        return ours and whole_so_far and (len(cells) > 1 or cells[0].isdecimal())
 
     def _unknown(self, path: Path, reason: str) -> ValueError:
         return ValueError(

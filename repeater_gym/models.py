@@ -143,7 +143,7 @@ def _normalizer(model: Any, face: Interface) -> Callable[[np.ndarray], np.ndarra
     A saved model keeps no wrappers, but it keeps the last observations that it saw in training.
     """
     normalize = model.get_vec_normalize_env()
-    if normalize is not None and normalize.norm_obs:
+    if normalize is not None:
         if model._last_original_obs is not None:
             _check_seen(face.chain, model._last_original_obs, "an observation wrapper")
         return normalize.normalize_obs
@@ -154,6 +154,10 @@ def _normalizer(model: Any, face: Interface) -> Callable[[np.ndarray], np.ndarra
         raise _unseen(causes)
     if model._last_obs is not None:
         _check_seen(face.chain, model._last_obs, causes)
+    elif model._last_original_obs is not None:  # loading with an environment clears the other
+        if not hasattr(model, "replay_buffer"):  # then only VecNormalize sets this one
+            raise _unseen(causes)
+        _check_seen(face.chain, model._last_original_obs, causes)
     return lambda seen: seen
 
 

@@ -161,7 +161,7 @@ class Run:
         while waited < self._patience(_PATIENCE):
             begun, deliveries = _play_lanes(states, flags, *fixed, begun, self.times, self.wear)
             busy = playing != _IDLE
-            if not (count := np.count_nonzero(busy)):
+            if not (count := int(np.count_nonzero(busy))):
                 return False
             waited = 0 if deliveries else waited + count
             if agent.ask_with_memory:

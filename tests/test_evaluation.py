@@ -196,7 +196,7 @@ def test_the_direct_solve_for_slowly_mixing_chains_gives_the_same(monkeypatch):
 def test_a_callable_that_answers_in_two_ways_is_refused_with_what_to_use(kind):
     draw, count = random.Random(0).random, itertools.count()
     policy = {
-        "coin": lambda obs: 7 * (draw() < 0.5),
+        "coin": lambda obs: int(draw() < 0.5),
         "counter": lambda obs: next(count) % 2,
         "rarely": lambda obs: int(draw() > 0.02),
     }[kind]

@@ -29,11 +29,13 @@ def test_the_id_works_with_no_import_and_brings_no_extra(python):
 def test_a_missing_extra_is_named_in_one_line(python):
     printed = python("""
         import sys
-        sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "matplotlib", "distributed", "pettingzoo"]))
+        extras = ["torch", "stable_baselines3", "matplotlib", "distributed", "pettingzoo"]
+        sys.modules.update(dict.fromkeys(extras))
         import repeater_gym as rg
         for use in (
-            lambda: rg.baselines, lambda: rg.local, lambda: __import__("repeater_gym.exact.figures"),
-            lambda: rg.exact.sweep(scheduler="tcp://127.0.0.1:1"),
+            lambda: rg.baselines, lambda: rg.local,
+            lambda: __import__("repeater_gym.exact.figures"),
+            lambda: rg.exact.sweep(scheduler=object()),
         ):
             try:
                 use()

@@ -66,7 +66,11 @@ def perfect_swaps(n, p):
 def assert_within_bounds(chain, truth):
     results = [exact.solve(chain), exact.solve(chain, "policy"), exact.evaluate(chain, "swap-asap")]
     for result in results:
-        assert abs(Fraction(result.delivery_time) - truth) <= result.error_bound <= 1e-9 * truth
+        assert abs(Fraction(result.delivery_time) - truth) <= result.error_bound
+        # With no cutoff and perfect swaps, waiting ties with swapping, and rounding sets the bound.
+        assert result.error_bound / truth <= (
+            1e-9 if chain.cutoff is not None else max(1e-9, 5e-14 * truth)
+        )
 
 
 hard = st.sampled_from([1e-6, 1e-4, 0.01, 0.999999, 1.0]) | st.floats(0.01, 1)

@@ -10,7 +10,7 @@ from .commands import app
 
 def main() -> None:
     """Run a command. Bad input ends it with one message on stderr, and no traceback."""
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy code page lacks some of our characters
             stream.reconfigure(errors="replace")

@@ -14,7 +14,7 @@ from . import options as shared
 from . import output, parsing
 
 app = Typer(
-    help="Optimal swap policies for quantum repeater chains, and agents scored exactly against them.",
+    help="Optimal swap policies for quantum repeater chains, and exact scores for agents.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -44,8 +44,8 @@ def solve(
     chain = shared.chain_of(Chain(), n, p, p_s, cutoff, discard, f_new, f_min, tau)
     if out and out.suffix.lower() == ".csv":
         raise ValueError(f"--out is {out}, but it saves an .npz. For a table, use --csv.")
-    for path in filter(None, (out, csv)):
-        files.check_writable(path)
+    for wanted in filter(None, (out, csv)):
+        files.check_writable(wanted)
     best = exact.solve(chain, method)
     for path, write in ((out, best.save), (csv, best.to_csv)):
         if path:
@@ -161,7 +161,11 @@ def train(
     chosen = None if task is None else suite.task_named(task)
     chain = chosen.chain if chosen else chain
     out = out or files.unused_path(Path("runs", algorithm))
-    model = baselines.train(algorithm, chosen or chain, steps=budget, seed=seed, out=out)
+    try:
+        model = baselines.train(algorithm, chosen or chain, steps=budget, seed=seed, out=out)
+    except KeyboardInterrupt as interrupt:
+        print("Stopped.", *getattr(interrupt, "__notes__", ()), file=sys.stderr)
+        raise
     print(f"Wrote {out / 'model.zip'}", file=sys.stderr)
     run = {"algorithm": algorithm, "seed": seed, "steps": model.num_timesteps}
     run["model"] = str(out / "model.zip")

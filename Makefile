@@ -1,0 +1,61 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo test test-docs lint test-wheel test-oldest test-mutants bench sizes \
+        results curves questions animation notebooks
+
+demo: $(READY)  ## The optimum, swap-asap, and PPO and DQN trained now
+	@$(BIN)/python examples/demo.py
+
+test: $(READY)  ## The tests
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not docs"
+
+test-docs: $(READY)  ## Run the docs' code, the examples and the notebooks
+	$(BIN)/pytest -q -n 2 -m docs
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy repeater_gym
+
+test-wheel: $(READY)  ## Install from a wheel built from the sdist, and from git, and use each
+	$(BIN)/python tools/try_installs.py
+
+test-oldest:  ## The tests, with every dependency at its lower bound
+	$(PYTHON) tools/try_oldest.py
+
+test-mutants: $(READY)  ## Break each rule in turn, and see a test fail
+	$(BIN)/python tools/mutants.py
+
+bench: .venv/.bench  ## Speed, as ratios to peers
+	$(BIN)/python benchmarks/speed.py
+
+sizes: $(READY)  ## States, time and memory by n and cutoff
+	$(BIN)/python benchmarks/sizes.py
+
+results: $(READY)  ## Train the baselines on whatever baselines/results lacks
+	$(BIN)/repeater-gym benchmark --out baselines/results
+
+curves: $(READY)  ## Draw the baselines' learning curves
+	$(BIN)/python tools/curves.py
+
+questions: $(READY)  ## The data and plots of docs/open-questions.md
+	$(BIN)/python tools/questions.py
+
+animation: $(READY)  ## The README's animation
+	$(BIN)/python tools/animation.py
+
+notebooks: $(READY)  ## Run the notebooks, and save them with their pictures
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+# torch comes first and pinned, so that no other package chooses its version.
+$(READY): pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	@touch $@
+
+.venv/.bench: $(READY)
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	@touch $@

@@ -1,0 +1,19 @@
+"""`make bench`: each path's speed as a ratio to a peer's, in the same run."""
+
+import itertools
+import sys
+
+import environments
+import sizes
+import solver
+
+from repeater_gym.tables import table
+
+if __name__ == "__main__":
+    rows = []
+    for ratio in itertools.chain(environments.ratios(), solver.ratios()):
+        print(f"timed: {ratio.work}, beside {ratio.peer}", file=sys.stderr)
+        rows.append(ratio.cells())
+    print(table(["work", "peer", "ours", "theirs", "ratio", "target"], rows, names=2))
+    print("\nStorm's answers agreed with ours. For the target of 8 GiB at n=11:\n")
+    sizes.report([(11, 2)])

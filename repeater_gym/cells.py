@@ -1,0 +1,44 @@
+"""The cells of a results file: as we write them, and as a spreadsheet may write them again."""
+
+import re
+from typing import Any
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+def number(cell: str) -> float:
+    """A lone comma is a decimal one. Beside a point, the later of the two is."""
+    cell = re.sub(r"\s", "", cell).removeprefix("'").replace("−", "-")
+    if "," in cell and "." in cell:
+        cell = cell.replace("," if cell.rfind(",") < cell.rfind(".") else ".", "")
+    cell = cell.replace(",", ".")
+    return float(cell[:-1]) / 100 if cell.endswith("%") else float(cell)
+
+
+def optional_number(cell: str) -> float | None:
+    return number(cell) if cell else None
+
+
+def integer(cell: str) -> int:
+    if re.fullmatch(r"[1-9]\d{0,2}[,.]000", cell):
+        raise ValueError("it may be in thousands, or have three decimals")
+    if re.fullmatch(r"[1-9]\d{0,2}([,.]\d{3})+", cell):  # no whole number has such decimals
+        cell = re.sub(r"[,.]", "", cell)
+    if not (value := number(cell)).is_integer():
+        raise ValueError("it is not a whole number")
+    return int(cell) if cell.isdecimal() else int(value)
+
+
+def text(cell: str) -> str:
+    return cell.removeprefix("'")
+
+
+def written(value: Any, decimal_comma: bool) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str):  # a spreadsheet would run it as a formula
+        return "'" + value if value.startswith(_FORMULA_STARTS) else value
+    if isinstance(value, tuple):
+        return " ".join(written(part, decimal_comma) for part in value)
+    digits = repr(float(value)) if isinstance(value, float) else str(int(value))
+    return digits.replace(".", ",") if decimal_comma else digits

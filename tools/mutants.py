@@ -1,0 +1,84 @@
+"""`make test-mutants`: break each rule in a copy of the package, and see that a test fails."""
+
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+TESTS = ["tests/test_rules.py", "tests/test_simulation.py", "tests/test_solver.py"]
+
+# What breaks, in which file, and the text before and after.
+MUTANTS = [
+    (
+        "the oldest age",
+        "dynamics.py",
+        "max(state[left, AGE], state[node, AGE])",
+        "max(state[left, AGE], 0)",
+    ),
+    ("the cutoff's edge", "dynamics.py", "AGE] >= cutoff", "AGE] > cutoff"),
+    (
+        "a lost run, in the environment",
+        "dynamics.py",
+        "_only_if(not works, LOST)",
+        "_only_if(not works and left + 1 == node, LOST)",
+    ),
+    (
+        "a lost run, in the MDP",
+        "exact/transitions.py",
+        "keys[j] + key",
+        "keys[j] + key * (count == 0)",
+    ),
+    (
+        "generation beneath a link",
+        "dynamics.py",
+        "    return (state[segment, RIGHT] == FREE) &",
+        "    return (state[max(segment - 1, 0), RIGHT] <= segment + 1) & (state[segment, RIGHT] == FREE) &",
+    ),
+    (
+        "a link in a swap is not dropped",
+        "dynamics.py",
+        " and not enters_swap(state, left, flags)",
+        "",
+    ),
+    ("wear adds up in a swap", "dynamics.py", "WEAR] += state[node, WEAR]", "WEAR] += 0"),
+    (
+        "only symmetric chains are bunched",
+        "exact/solver.py",
+        "is_symmetric(chain), threads",
+        "True, threads",
+    ),
+    (
+        "a mirrored state's action is mirrored",
+        "exact/solution.py",
+        "<< (repeaters - 1 - flag)",
+        "<< flag",
+    ),
+]
+
+
+def caught_by(folder: Path, file: str, before: str, after: str) -> str | None:
+    path = folder / "repeater_gym" / file
+    whole = path.read_text("utf-8")
+    if whole.count(before) != 1:
+        raise SystemExit(f"{file} no longer holds {before!r} just once. Update this script.")
+    path.write_text(whole.replace(before, after), "utf-8")
+    command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", *TESTS]
+    printed = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout
+    path.write_text(whole, "utf-8")
+    failed = re.search(r"^FAILED \S+::(\w+)", printed, re.MULTILINE)
+    return failed[1] if failed else None
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        for part in ("repeater_gym", "tests"):
+            shutil.copytree(ROOT / part, Path(scratch, part))
+        survivors = 0
+        for rule, *change in MUTANTS:
+            test = caught_by(Path(scratch), *change)
+            survivors += test is None
+            print(f"{rule}: {test or 'NO TEST FAILED'}", flush=True)
+    sys.exit(survivors)

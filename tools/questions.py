@@ -1,0 +1,118 @@
+"""`make questions`: what discards save and local nodes keep, for docs/open-questions.md.
+
+Rows already in the two CSV files are not computed again.
+"""
+
+import itertools
+from functools import partial
+
+import numpy as np
+
+from repeater_gym import Chain, baselines, cells, exact, jobs, plots
+from repeater_gym.ledger import Ledger
+from repeater_gym.threads import core_count
+
+NS, SWAPS, CUTOFF = (5, 6), (0.5, 1.0), 2
+PS = tuple(k / 10 for k in range(1, 10))
+PPO_PS, PPO_SEEDS = (0.3, 0.6, 0.9), (0, 1, 2)
+COLUMNS = {
+    "n": cells.integer,
+    "p": cells.number,
+    "p_s": cells.number,
+    "team": cells.text,
+    "seed": cells.integer,
+}
+KEY = tuple(COLUMNS)
+COLUMNS |= dict.fromkeys(("optimal", "swap_asap", "delivery_time", "kept"), cells.number)
+
+
+def discards() -> None:
+    grid = (NS, [k / 20 for k in range(1, 20)], SWAPS, CUTOFF)
+    plain, free = (
+        exact.sweep(*grid, discard=d, out="docs/data/discards.csv") for d in (False, True)
+    )
+    figure, panels = plots.panels(1, 2)
+    for (axes, p_s), (n, colour) in itertools.product(
+        zip(panels, SWAPS, strict=True), zip(NS, plots.COLOURS, strict=False)
+    ):
+        pairs = [(a, b) for a, b in zip(plain, free, strict=True) if (a["n"], a["p_s"]) == (n, p_s)]
+        saved = [1 - b["optimal"] / a["optimal"] for a, b in pairs]
+        axes.plot(
+            [a["p"] for a, _ in pairs], saved, "o-", color=colour, markersize=3, label=f"$n = {n}$"
+        )
+    finish(figure, panels, "time saved by discards", "discards")
+
+
+def team_row(n: int, p: float, p_s: float, team: str, seed: int) -> dict:
+    chain = Chain(n, p, p_s, CUTOFF)
+    find = (
+        baselines.search_local
+        if team == "search"
+        else partial(baselines.train_local, progress=False)
+    )
+    score, plain = (
+        exact.score(chain, find(chain, seed=seed)),
+        exact.evaluate(chain, "swap-asap").delivery_time,
+    )
+    kept = (plain - score.delivery_time) / (plain - score.optimal)
+    return dict(
+        zip(
+            COLUMNS,
+            (n, p, p_s, team, seed, score.optimal, plain, score.delivery_time, kept),
+            strict=True,
+        )
+    )
+
+
+def local_nodes() -> None:
+    book = Ledger(
+        "docs/data/local.csv",
+        COLUMNS,
+        lambda row: tuple(row[name] for name in KEY),
+        "local teams' results",
+    )
+    book.prepare()
+    runs = [
+        *itertools.product(NS, PS, SWAPS, ["search"], [0]),
+        *itertools.product(NS, PPO_PS, [0.5], ["ppo"], PPO_SEEDS),
+    ]
+    for _, row in jobs.on_processes(
+        [partial(team_row, *run) for run in runs if run not in book.rows], core_count()
+    ):
+        book.add(row)
+    figure, panels = plots.panels(1, 2)
+    for (axes, p_s), (n, colour) in itertools.product(
+        zip(panels, SWAPS, strict=True), zip(NS, plots.COLOURS, strict=False)
+    ):
+        kept = [book.rows[n, p, p_s, "search", 0]["kept"] for p in PS]
+        axes.plot(PS, kept, "o-", color=colour, markersize=3, label=f"$n = {n}$, search")
+        if learnt := [
+            (run[1], book.rows[run]["kept"])
+            for run in runs
+            if (run[0], *run[2:4]) == (n, p_s, "ppo")
+        ]:
+            axes.plot(
+                *np.transpose(learnt),
+                "x",
+                color=colour,
+                markersize=8,
+                label=f"$n = {n}$, PPO, each seed",
+            )
+    finish(figure, panels, "share of the gain kept", "local")
+
+
+def finish(figure: plots.Figure, panels: list, quantity: str, name: str) -> None:
+    for axes, p_s in zip(panels, SWAPS, strict=True):
+        axes.set(
+            xlabel="generation probability $p$",
+            ylabel=quantity,
+            title=rf"$p_\mathrm{{s}} = {p_s:g}$, cutoff {CUTOFF}",
+        )
+        axes.legend(frameon=False, fontsize=8)
+        plots.in_percent(axes.yaxis)
+    plots.save(figure, f"docs/images/{name}.png", dpi=130)
+
+
+if __name__ == "__main__":
+    discards()
+    local_nodes()
