@@ -73,6 +73,7 @@ def advantage_lines(x: str, ns: range, ps: tuple[float, ...]) -> Drawn:
             _line(axes, rows, x, "advantage", {"p_s": p_s, by: value}, **style)
         if x == "n":
             axes.axvspan(6, ns[-1], color="0.94", zorder=0, label="past the paper")
+            axes.set_xticks(ns)
         title = rf"{_swaps(p_s)}, $t_\mathrm{{cut}} = 2$"
         axes.set(xlabel=_N if x == "n" else _P, ylabel=_ADVANTAGE, title=title)
         plots.in_percent(axes.yaxis)

@@ -104,8 +104,9 @@ class _Search:
 
         def choose(low: int, high: int) -> int:
             return bellman.choose_best(
-                structure.first[low : high + 1], structure.moves, self.must_act[low:high], self.odds,
-                value, margins, np.empty(self.room), self.chosen[low:high], self.bounds[low:high],
+                structure.first[low : high + 1], structure.moves, self.must_act[low:high],
+                self.odds, value, margins, np.empty(self.room),
+                self.chosen[low:high], self.bounds[low:high],
             )  # fmt: skip
 
         self.backups += 1
@@ -123,7 +124,7 @@ class _Search:
         return bellman.Margins(self.rounding, cancelled, abs(self.estimate.gain) * TOLERANCE / 100)
 
     def _choose_oldest_first(self) -> None:
-        """A backup finds the use of waiting one slot more. This finds that of any number at once."""
+        """A backup finds the use of waiting one slot more. This finds that of many at once."""
         structure, estimate, margins = self.structure, self.estimate, self._margins()
         pay, room = estimate.bonus - estimate.gain, np.empty(self.room)
         for span in reversed(spans(len(pay), 2**14)):

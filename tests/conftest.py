@@ -8,6 +8,8 @@ import warnings
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ["OMP_NUM_THREADS"] = "1"  # test workers share the cores
+
 settings.register_profile(
     "seeded",
     derandomize=True,

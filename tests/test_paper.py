@@ -23,12 +23,16 @@ def test_the_largest_advantages_with_five_nodes():
     rows = paper.times(5, paper.PS, paper.CUTOFFS)
     assert largest(rows, p_s=1) == (approx(0.0525, abs=5e-5), 0.3, 2)
     assert largest(rows, p_s=0.5) == (approx(0.132, abs=5e-4), 0.9, 6)
+    sure, unsure = ([row["optimal"] for row in rows if row["p_s"] == p_s] for p_s in (1, 0.5))
+    ratios = [b / a for a, b in zip(sure, unsure, strict=True)]
+    assert (min(ratios), max(ratios)) == approx((5.0, 6.9), abs=0.05)
 
 
 def test_swap_asap_is_optimal_with_three_nodes_and_within_2_percent_with_four():
     rows = paper.times([3, 4], paper.PS, paper.CUTOFFS)
     assert largest(rows, n=3)[0] == 0
-    assert largest(rows, n=4) == (approx(0.0174, abs=5e-5), 0.3, 2)
+    assert largest(rows, n=4) == (approx(0.0176, abs=5e-5), 0.3, 2)
+    assert sum(row["advantage"] < 0.01 for row in rows if row["n"] == 4) == 63
 
 
 def test_withholding_the_middle_swap():

@@ -34,8 +34,8 @@ MUTANTS = [
     (
         "generation beneath a link",
         "dynamics.py",
-        "    return (state[segment, RIGHT] == FREE) &",
-        "    return (state[max(segment - 1, 0), RIGHT] <= segment + 1) & (state[segment, RIGHT] == FREE) &",
+        "(state[segment, RIGHT] == FREE)",
+        "(state[max(segment - 1, 0), RIGHT] <= segment + 1) & (state[segment, RIGHT] == FREE)",
     ),
     (
         "a link in a swap is not dropped",

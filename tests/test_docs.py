@@ -1,0 +1,114 @@
+"""The manual's code, the examples and the notebooks all run, and the reference is whole."""
+
+import importlib
+import inspect
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+def name(path):
+    return path.name
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
+def test_a_pages_python_runs_and_prints_what_it_says(page, python):
+    script = "\n".join(blocks(page, "python"))
+    printed = python(script).splitlines()
+    for line in re.findall(r"^# prints: (.*)$", script, re.M):
+        assert line in printed
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "bash")], ids=name)
+def test_a_pages_commands_run(page, tmp_path):
+    for line in "".join(blocks(page, "bash")).splitlines():
+        command = [sys.executable, "-m", "repeater_gym", *shlex.split(line)[1:]]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert (done.returncode, bool(done.stdout)) == (0, True), done.stderr
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize(
+    "example", sorted({*ROOT.glob("examples/*.py")} - {ROOT / "examples/demo.py"}), ids=name
+)
+def test_an_example_ends_with_an_exact_score_that_beats_swap_asap(example, python):
+    printed = python(example.read_text("utf-8"))
+    assert float(re.search(r"gap to the optimum: (.*)%\n$", printed)[1]) < 12.38
+
+
+@pytest.mark.docs
+def test_the_demo_on_a_small_budget(python):
+    printed = python(f"""
+        import runpy
+        from repeater_gym.baselines import training
+        training.DEFAULT_STEPS = 100
+        runpy.run_path({str(ROOT / "examples" / "demo.py")!r})
+    """)
+    assert re.search(r"optimal +8\.3166.*swap-asap +9\.3469.*PPO.*DQN", printed, re.S)
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
+def test_a_notebook_is_saved_with_a_picture_and_runs(path, tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook = nbformat.read(path, 4)
+    assert "image/png" in path.read_text("utf-8")
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+
+
+@pytest.mark.parametrize("module", ["", ".policies", ".exact", ".baselines", ".local"])
+def test_the_reference_has_every_public_name_and_each_functions_arguments(module):
+    public = importlib.import_module(f"repeater_gym{module}")
+    section = (
+        (ROOT / "docs" / "reference.md")
+        .read_text("utf-8")
+        .split(f"## `repeater_gym{module}`")[1]
+        .split("## ")[0]
+    )
+    for public_name in public.__all__:
+        found = re.search(rf"`{public_name}(?:\((.*?)\))?`", section)
+        assert found, public_name
+        if inspect.isfunction(thing := getattr(public, public_name)):
+            assert re.findall(r"(?:^|, )\**(\w+)", found[1]) == list(
+                inspect.signature(thing).parameters
+            )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_imports_run_one_way():
+    package = ROOT / "repeater_gym"
+    core = [path for path in package.glob("*.py") if not path.name.startswith("__")]
+    for paths, above in (
+        (core, "exact|baselines|cli"),
+        ((package / "exact").glob("*.py"), "baselines|cli"),
+    ):
+        for path in paths:
+            assert not re.search(
+                rf"^\s*from \.+(\s+import .*)?\b({above})\b", path.read_text("utf-8"), re.M
+            ), path
