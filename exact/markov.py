@@ -1,6 +1,6 @@
 """A chain under a fixed policy, as a Markov chain on slot states: its values, and its visits.
 
-Both come from Gauss–Seidel sweeps in the order of the states' oldest links. One sweep then covers
+Both come from Gauss–Seidel sweeps in the states' `sweep_order`. One sweep then covers
 the whole life of a link, and self-loops are solved out, so the number of sweeps grows with neither
 the cutoff nor 1/p. A chain that still mixes slowly is solved directly.
 """

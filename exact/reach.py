@@ -11,7 +11,7 @@ from .. import actions
 from ..agents import Agent
 from ..chain import Chain, flag_count, hardware
 from ..jit import kernel
-from ..keys import MISSING, empty_table, insert_all, row_of, states_of_keys
+from ..keys import MISSING, empty_table, field_width, insert_all, link_key, row_of, states_of_keys
 from ..links import links_of
 from ..progress import Progress
 from ..threads import spans
@@ -21,12 +21,12 @@ from .states import check_keys_fit, size_of
 from .transitions import (
     DELIVERED,
     Rows,
-    by_oldest_link,
     generation,
     generation_chances,
     outcomes,
     split,
     starts_of,
+    sweep_order,
 )
 
 MAX_ENTRIES_UNSURE = 2**23  # where the chain's states would not all fit, the search stops here
@@ -39,7 +39,7 @@ _LEAST_REPEATS = 1_000
 class Reached:
     """Slot states `generate` decision states, which `act` by choices, each with its `bits`.
 
-    `whole` takes a slot state to the next. Slot states are in the order of their oldest links.
+    `whole` takes a slot state to the next. Slot states are in `sweep_order`.
     """
 
     decisions: np.ndarray
@@ -122,6 +122,8 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
 
     slots, decisions = _Numbering(), _Numbering()
     slots.number(np.zeros(1, np.int64))
+    if chain.cutoff and chain.n > 2 and not (sure or chain.discard):
+        slots.number(_lone_links(chain))  # else the search would take a round for each age
     generate, act, lead = [], [], []
     expanded = 0
     while expanded < slots.count:
@@ -146,6 +148,14 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
     return reached
 
 
+def _lone_links(chain: Chain) -> np.ndarray:
+    """The slot states with one short link. No policy can swap there, so every policy gets there."""
+    width, ages = field_width(chain), np.arange(chain.cutoff or 0)
+    return np.concatenate(
+        [link_key(k, k + 1, 0, width) + (ages << (k * width + 1)) for k in range(chain.n - 1)]
+    )
+
+
 def _batch_size(chain: Chain, agent: Agent) -> int:
     return max(min(_BATCH, 2**22 >> flag_count(chain)), 1) if agent.joint else _BATCH
 
@@ -159,7 +169,7 @@ def _stacked(parts: list[Rows]) -> Rows:
 def _assembled(
     chain: Chain, slots: np.ndarray, decisions: np.ndarray, generate: Rows, act: Rows, lead: Rows
 ) -> Reached:
-    order = by_oldest_link(chain, slots)
+    order = sweep_order(chain, slots)
     places = np.append(np.argsort(order), DELIVERED).astype(np.int32)
     generate = chained(
         Rows(np.arange(len(order) + 1), order.astype(np.int32), np.ones(len(order))), generate

@@ -6,8 +6,10 @@ touches neither of its ends. A decision state is one slot older, and may have ne
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from .memory import too_large
 
 @dataclass(frozen=True)
 class Size:
-    """The unbunched MDP's counts. `outcomes` is an estimate: it leaves out swaps beneath links."""
+    """The unbunched MDP's counts. `outcomes`, of all actions, is a slight overestimate."""
 
     slot_states: float
     decision_states: float
@@ -39,32 +41,41 @@ def size_of(chain: Chain) -> Size:
 @lru_cache(maxsize=256)
 def _size(n: int, cutoff: int | None, discard: bool) -> Size:
     """Each count is of rows of blocks laid end to end: gaps, lone links, and runs of links."""
-    slot_links = _link_counts(n - 1, cutoff, 0)
-    links = _link_counts(n - 1, cutoff, 1)
-    slots = [count[-1] for count in slot_links]
-    every = [count[-1] for count in links]
-    lasting = every if cutoff is None else [count[-2] for count in links]
-    slots[-1] = every[-1] = lasting[-1] = float(n == 2)  # a longer one would be a delivery
-    # A run has one outcome if it expires anyway, and else two. A lasting link may be dropped.
-    paths, lasting_paths = _rows(every, gaps=False), _rows(lasting, gaps=False)
-    blocks = [paths[k] + lasting_paths[k] - (not discard) * lasting[k] for k in range(n)]
-    outcomes = _rows(blocks)[-1] + paths[-1]
-    return Size(_rows(slots)[-1] - (n == 2), _rows(every)[-1], outcomes)
+    if n == 2:  # its one link is a delivery
+        return Size(1, 2, 3)
+
+    def outcomes(links: list, lasting: list) -> Any:
+        # A run has one outcome if it expires anyway, and else two. So has a droppable link.
+        blocks = zip(_rows(links, False), _rows(lasting, False), lasting, strict=True)
+        return _rows([runs + again - (not discard) * lone for runs, again, lone in blocks])[-1]
+
+    def states(links: list) -> Any:
+        return _rows(links)[-1]
+
+    slot_links, _ = _link_counts(n, cutoff, False, states)
+    decision_links, _ = _link_counts(n, cutoff, True, states)
+    links, lasting = _link_counts(n, cutoff, True, lambda beneath: outcomes(beneath, beneath))
+    deliveries = _rows(links, False)[-1]  # these runs have two outcomes at any age
+    return Size(states(slot_links), states(decision_links), outcomes(links, lasting) + deliveries)
 
 
-def _link_counts(segments: int, cutoff: int | None, extra: int) -> list[np.ndarray]:
-    """By length k and bound m, the ways to lay a link younger than m, with all beneath it.
+def _link_counts(
+    n: int, cutoff: int | None, deciding: bool, beneath: Callable[[list], Any]
+) -> tuple[list, list]:
+    """By length, the ways to lay a link with all `beneath` it; and those that last the slot.
 
-    `extra` is 1 for decision states, in which links reach the cutoff and no long link is new.
+    In decision states, links reach the cutoff and no long link is new.
     """
-    counts = [np.zeros(1 if cutoff is None else cutoff + extra + 1)]
-    for length in range(1, segments + 1):
-        ways = np.ones_like(counts[0]) * _rows(counts[: max(length - 1, 1)])[-1]
+    # counts[k][m] is for links of length k that are younger than m.
+    counts = [np.zeros(1 if cutoff is None else cutoff + deciding + 1)]
+    for length in range(1, n - 1):
+        ways = np.ones_like(counts[0]) * beneath(counts[: max(length - 1, 1)])
         if cutoff is not None:
-            ways[0] *= length == 1 or not extra
+            ways[0] *= length == 1 or not deciding
             ways = np.concatenate([[0], ways[:-1].cumsum()])
         counts.append(ways)
-    return counts
+    counts.append(counts[0])  # none spans the chain
+    return [float(count[-1]) for count in counts], [float(count[cutoff or 0]) for count in counts]
 
 
 def _rows(blocks: list, gaps: bool = True) -> list:

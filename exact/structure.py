@@ -20,13 +20,13 @@ from ..progress import Progress
 from ..threads import in_threads, spans
 from . import memory
 from .states import size_of, slot_keys
-from .transitions import DELIVERED, by_oldest_link, generation, resolve, with_room
+from .transitions import DELIVERED, generation, resolve, sweep_order, with_room
 
 MAX_ACTION_BITS = 27
 CACHE: memory.Cache["Structure"] = memory.Cache(2**30)
 
 _WORDS_A_PIECE = 2**17
-_BYTES_A_SLOT_STATE = 190  # these two cover a whole solve, and are fitted to its peak memory
+_BYTES_A_SLOT_STATE = 120  # these two cover a whole solve, and are fitted to its peak memory
 _BYTES_A_DECISION_STATE = 110
 
 
@@ -34,7 +34,7 @@ _BYTES_A_DECISION_STATE = 110
 class Structure:
     """Slot state s generates `decided[start[s]:start[s+1]]`. Decision d's moves are at `first[d]`.
 
-    Slot states are in the order of their oldest links, the empty one first. A decision state's
+    Slot states are in `sweep_order`, the empty one first. A decision state's
     first action is that of swap-asap. With `bunched`, a state stands for its mirror image too.
     """
 
@@ -118,9 +118,10 @@ def solve_bytes(chain: Chain, bunched: bool) -> float:
     """About the peak memory of building the structure and solving on it."""
     size = size_of(chain)
     # With no cutoff, a decision state follows from many slot states.
-    pairs = size.decision_states * (1.45 ** (chain.n - 1) / 2 if chain.cutoff is None else 1)
+    pairs = size.decision_states * (1.4 ** (chain.n - 1) / 2 + 1 if chain.cutoff is None else 1)
     total = _BYTES_A_SLOT_STATE * size.slot_states + _BYTES_A_DECISION_STATE * pairs
-    return (total + 4 * 2 * size.outcomes) / (2 if bunched else 1)
+    total += 4 * 2.15 * size.outcomes  # the moves have about two words for each
+    return total / 2 if bunched and chain.cutoff != 0 else total
 
 
 def structure_of(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Structure:
@@ -173,9 +174,9 @@ def _slot_states(chain: Chain, bunched: bool) -> tuple[np.ndarray, np.ndarray]:
     """The slot states, and a table from every key, mirrored ones too, to its index."""
     slots = slot_keys(chain)
     if not bunched:
-        slots = slots[by_oldest_link(chain, slots)]
+        slots = slots[sweep_order(chain, slots)]
         return slots, index_table(slots)
     mirrors = mirrored_keys(chain, slots)
     kept = np.flatnonzero(slots <= mirrors)
-    kept = kept[by_oldest_link(chain, slots[kept])]
+    kept = kept[sweep_order(chain, slots[kept])]
     return slots[kept], index_table(slots[kept], mirrors[kept])

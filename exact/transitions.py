@@ -225,10 +225,19 @@ def outcomes(chain: Chain, decisions: np.ndarray, bits: np.ndarray) -> Rows:
     return Rows(*_outcomes(decisions, bits, flag_count(chain), p_s, cutoff, field_width(chain)))
 
 
-def by_oldest_link(chain: Chain, slots: np.ndarray) -> np.ndarray:
-    """The order of slot states by their oldest link. A slot that keeps that link moves on in it."""
+def sweep_order(chain: Chain, slots: np.ndarray) -> np.ndarray:
+    """An order of slot states in which a slot moves on unless it loses a link.
+
+    That is by the oldest link's age. With no cutoff it is by the links' length, and then fewness.
+    """
     width = field_width(chain)
-    oldest = np.zeros(len(slots), np.int64)
+    rank, depth = np.zeros(len(slots), np.int64), 0
     for segment in range(chain.n - 1):
-        np.maximum(oldest, (slots >> (segment * width)) & (2**width - 2), out=oldest)
-    return np.argsort(oldest.astype(np.min_scalar_type(2**width)), kind="stable")
+        field = (slots >> (segment * width)) & (2**width - 1)
+        if chain.cutoff is None:
+            depth += field >> 1
+            rank += chain.n * depth - (field >> 1)
+            depth -= field & 1
+        else:
+            np.maximum(rank, field >> 1, out=rank)
+    return np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")

@@ -12,6 +12,8 @@ def number(cell: str) -> float:
     if "," in cell and "." in cell:
         cell = cell.replace("," if cell.rfind(",") < cell.rfind(".") else ".", "")
     cell = cell.replace(",", ".")
+    if "nan" in cell.lower():
+        raise ValueError("it is not a number")
     return float(cell[:-1]) / 100 if cell.endswith("%") else float(cell)
 
 
@@ -30,7 +32,7 @@ def integer(cell: str) -> int:
 
 
 def text(cell: str) -> str:
-    return cell.removeprefix("'")
+    return cell.removeprefix("'").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def written(value: Any, decimal_comma: bool) -> str:

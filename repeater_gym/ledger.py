@@ -20,6 +20,7 @@ from .cells import written
 Row = dict[str, Any]
 Parser = Callable[[str], Any]
 
+_LEGACY = "cp1252"
 _DELIMITERS = ",;\t|"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -115,7 +116,9 @@ class Ledger:
                 else:
                     warnings.warn(
                         f"{path}, line {line}: {name} is {cell[:40]!r}, which cannot be read. "
-                        "The line is left as it is, and does not count as done.",
+                        "The line is left as it is, and does not count as done."
+                        + " Save the file as UTF-8."
+                        * (self._encoding == _LEGACY),
                         stacklevel=2,
                     )
 
@@ -129,8 +132,8 @@ class Ledger:
             return data.decode(self._encoding, "replace")
         try:
             return data.decode()
-        except UnicodeDecodeError:  # a legacy code page; all of them agree on our own cells
-            self._encoding = "cp1252"
+        except UnicodeDecodeError:  # code pages agree on numbers and ASCII text, and on no more
+            self._encoding = _LEGACY
             return data.decode(self._encoding, "replace")
 
     def _find_header(self, path: Path, lines: Sequence[str]) -> int:
@@ -162,6 +165,8 @@ class Ledger:
                 row[name] = parse(own.get(name, ""))
             except (ValueError, OverflowError):
                 raise _Unreadable(name, own.get(name, "")) from None
+            if isinstance(row[name], str) and self._encoding == _LEGACY and not row[name].isascii():
+                raise _Unreadable(name, own[name])
             if isinstance(row[name], float) and re.fullmatch(r"-?\d+,\d+", own[name]):
                 self._decimal_comma = True
         if not own.get(last):

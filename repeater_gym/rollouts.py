@@ -113,9 +113,6 @@ class Run:
         self._chain, self._max_slots, self._generator, self._bar = chain, max_slots, generator, bar
         self._seed = generator.integers(2**64, dtype=np.uint64)
 
-    def _patience(self, node_slots: int) -> int:
-        return max(node_slots // self._chain.n, 2 * self._max_slots)
-
     def play_compiled(self, rule: int, table: np.ndarray, threads: int) -> bool:
         """Play a rule of the kernels' own. Returns whether it gave up."""
         chain, stop = self._chain, threading.Event()
@@ -140,7 +137,7 @@ class Run:
         # One thread plays until the first delivery, so that giving up depends on the seed alone.
         episodes, done = len(self.times), 0
         while done < episodes and not self.times[:done].any():
-            if done * self._max_slots >= self._patience(_COMPILED_PATIENCE):
+            if done * self._max_slots * chain.n >= _COMPILED_PATIENCE:
                 return True
             done = play((done, min(2 * done + 1, episodes)))
         size = min(max((episodes - done) // (16 * threads), 1), 2**16)
@@ -158,7 +155,7 @@ class Run:
         flags = np.zeros((lanes, flag_count(chain)), np.int8)
         fixed = (*hardware(chain), self._max_slots, self._seed, rngs, playing, slots)
         begun = waited = 0
-        while waited < self._patience(_PATIENCE):
+        while waited < max(_PATIENCE // chain.n, 2 * self._max_slots):
             begun, deliveries = _play_lanes(states, flags, *fixed, begun, self.times, self.wear)
             busy = playing != _IDLE
             if not (count := int(np.count_nonzero(busy))):

@@ -69,6 +69,14 @@ def test_an_agents_name_stays_text(name, tmp_path):
         assert not next(csv.DictReader(file))["agent"].startswith("=")
 
 
+def test_a_name_in_a_legacy_code_page_is_not_guessed_at(tmp_path):
+    benchmark({"агент": lambda task, seed: "nested"}, "nested-5", seeds=1, out=tmp_path)
+    path = tmp_path / "results.csv"
+    path.write_bytes(path.read_text("utf-8").encode("cp1251"))
+    with pytest.warns(UserWarning, match="line 2: agent is .* Save the file as UTF-8"):
+        assert not Results.load(path).rows
+
+
 def test_the_baselines_from_the_command_line_leave_rows_curves_and_models(cli):
     rows = cli("benchmark --task nested-5 --seeds 1 --steps 320 --out out --workers 1 --json").json[
         "rows"

@@ -186,6 +186,10 @@ def test_quantiles_in_the_millions_against_closed_forms(q):
     assert every_third_slot.quantile(q) == 3 * math.ceil(math.log1p(-q) / math.log1p(-1e-7))
 
 
+def test_a_very_long_cutoff_is_as_good_as_none():
+    assert time_of("swap-asap", Chain(3, 0.3, 0.5, 100_000)) == approx(9.411764706)
+
+
 def test_the_direct_solve_for_slowly_mixing_chains_gives_the_same(monkeypatch):
     monkeypatch.setattr(markov, "_SWEEPS_BEFORE_DIRECT", 0)
     result = exact.evaluate(Chain(), "swap-asap")
