@@ -48,6 +48,12 @@ class Settings:
         raise NotImplementedError
 
     def _arguments(self, chain: Chain, seed: int) -> dict[str, Any]:
+        if flag_count(chain) > MAX_ACTION_BITS:
+            raise TooLargeError(
+                f"n={chain.n}{' with discards' * chain.discard} has 2^{flag_count(chain)} Discrete "
+                f"actions, past the baselines' limit of 2^{MAX_ACTION_BITS}. Train an agent of your "
+                'own, with action_mode="multibinary".'
+            )
         mirror = is_symmetric(chain) and not chain.discard
         shape = {"width": self.width, "window": self.window, "scale": self.scale, "mirror": mirror}
         return {
@@ -128,11 +134,5 @@ def settings_for(algorithm: str, chain: Chain, steps: int) -> Settings:
 
 
 def make(chain: Chain, settings: Settings, seed: int) -> Any:
-    if flag_count(chain) > MAX_ACTION_BITS:
-        raise TooLargeError(
-            f"n={chain.n}{' with discards' * chain.discard} has 2^{flag_count(chain)} Discrete "
-            f"actions, past the baselines' limit of 2^{MAX_ACTION_BITS}. Train an agent of your "
-            'own, with action_mode="multibinary".'
-        )
     policy = ChainActorPolicy if isinstance(settings, PPOSettings) else ChainQPolicy
     return settings.model(policy, chain, seed)

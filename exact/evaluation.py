@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..any_policy import as_agent
 from ..chain import Chain
-from ..policies import as_agent
 from ..progress import Progress
 from . import distribution
 from .gain import Estimate, close_bracket, rounding

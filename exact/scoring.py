@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..any_policy import as_agent
 from ..chain import Chain, checked_chain
 from ..keys import states_of_keys
 from ..links import Links, links_of
-from ..policies import as_agent
 from ..progress import Progress
 from .evaluation import Evaluation, evaluation_of
 from .gain import TOLERANCE

@@ -70,3 +70,21 @@ def sampled_flags(
     if chances.dtype.kind == "f":
         return (generator.random(chances.shape) < chances).view(np.int8)
     return chances
+
+
+def checked_chances(answer: Any, shape: tuple[int, int], joint: bool) -> np.ndarray:
+    chances = np.asarray(answer, float)
+    if chances.shape != shape:
+        raise ValueError(
+            f"The stochastic policy returned shape {chances.shape}. Return {shape}: for each "
+            f"observation, a probability for each {'action' if joint else 'flag'}."
+        )
+    valid = ((chances >= 0) & (chances <= 1 + 1e-6)).all(axis=1)
+    if joint:
+        valid &= abs(chances.sum(axis=1) - 1) < 1e-4  # float32 sums are only so good
+    if not valid.all():
+        raise ValueError(
+            f"The stochastic policy returned the row {checks.shown(chances[~valid][0])}. "
+            f"Return probabilities from 0 to 1{' that add up to 1' * joint}."
+        )
+    return chances / chances.sum(axis=1, keepdims=True) if joint else np.minimum(chances, 1)

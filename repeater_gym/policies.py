@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from . import actions, checks, models, observations, rules
-from .agents import Agent, Interface, interface, sampled_flags
-from .chain import Chain, check_same_states, checked_chain, flag_count
+from . import actions, checks, observations, rules
+from .agents import Agent, checked_chances, sampled_flags
+from .chain import Chain, checked_chain, flag_count
 from .keys import MISSING, field_width
 from .links import Links, links_of
 from .rules import NAMES
@@ -149,7 +149,7 @@ def local(chain: Chain, agents: Mapping[str, Callable[[np.ndarray], Any]]) -> St
 
 def _swap_chances(agent: Callable[[np.ndarray], Any], views: np.ndarray) -> np.ndarray:
     if isinstance(agent, BatchPolicy) and agent.gives_chances:
-        return _checked_chances(agent.function(views), (len(views), 2), joint=True)[:, 1]
+        return checked_chances(agent.function(views), (len(views), 2), joint=True)[:, 1]
     answers = agent.function(views) if isinstance(agent, BatchPolicy) else [*map(agent, views)]
     return actions.checked_flags(answers, len(views), 1, "discrete")[:, 0]
 
@@ -173,69 +173,6 @@ class CompiledRule:
                 "empty chain never reaches. `action_times` also covers some such states."
             )
         return flags * 0.5 if self.rule == rules.RANDOM else flags
-
-
-def as_agent(
-    chain: Chain,
-    policy: Any,
-    action_mode: str | None = None,
-    observation: str | None = None,
-    deterministic: bool = True,
-) -> Agent:
-    """Any kind of policy, ready to be asked about this chain's states."""
-    face = interface(checked_chain(chain), action_mode, observation)
-    deterministic = checks.switch("deterministic", deterministic)
-    if isinstance(policy, str):
-        policy = named(chain, policy)
-    if models.is_model(policy):
-        return models.model_agent(chain, policy, action_mode, observation, deterministic)
-    if isinstance(getattr(policy, "policy", None), StatePolicy):  # a solution
-        policy = policy.policy
-    if isinstance(policy, StatePolicy):
-        check_same_states("The policy", policy.chain, chain)
-        return policy.agent
-    if not callable(policy):
-        raise TypeError(
-            f"policy is {checks.shown(policy)}. Give a name ({', '.join(NAMES)}), a callable from "
-            "an observation to an action, a Stable-Baselines3 model, or a solution's policy."
-        )
-    return _function_agent(face, policy)
-
-
-def _function_agent(face: Interface, policy: Callable[..., Any]) -> Agent:
-    joint = face.action_mode == "discrete"
-
-    def ask_for_chances(states: np.ndarray) -> np.ndarray:
-        actions.space(face.chain, face.action_mode)
-        shape = (len(states), actions.mask_size(face.chain, face.action_mode))
-        return _checked_chances(policy.function(face.observe(states)), shape, joint)  # type: ignore[attr-defined]
-
-    def ask_for_actions(states: np.ndarray) -> np.ndarray:
-        seen = face.observe(states)
-        answers = policy.function(seen) if isinstance(policy, BatchPolicy) else [*map(policy, seen)]
-        return face.flags(answers, len(states))
-
-    if isinstance(policy, BatchPolicy) and policy.gives_chances:
-        return Agent(ask_for_chances, joint=joint, trusted=False)
-    return Agent(ask_for_actions, trusted=False)
-
-
-def _checked_chances(answer: Any, shape: tuple[int, int], joint: bool) -> np.ndarray:
-    chances = np.asarray(answer, float)
-    if chances.shape != shape:
-        raise ValueError(
-            f"The stochastic policy returned shape {chances.shape}. Return {shape}: for each "
-            f"observation, a probability for each {'action' if joint else 'flag'}."
-        )
-    valid = ((chances >= 0) & (chances <= 1 + 1e-6)).all(axis=1)
-    if joint:
-        valid &= abs(chances.sum(axis=1) - 1) < 1e-4  # float32 sums are only so good
-    if not valid.all():
-        raise ValueError(
-            f"The stochastic policy returned the row {checks.shown(chances[~valid][0])}. "
-            f"Return probabilities from 0 to 1{' that add up to 1' * joint}."
-        )
-    return chances / chances.sum(axis=1, keepdims=True) if joint else np.minimum(chances, 1)
 
 
 def _check_callable(name: str, value: Any) -> None:

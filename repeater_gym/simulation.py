@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from . import checks, rollouts
+from .any_policy import as_agent
 from .chain import Chain
 from .fidelity import optional_noise
-from .policies import as_agent
 from .progress import Progress
 from .threads import thread_count
 

@@ -4,7 +4,7 @@ A state is a sorted tuple of (left, right, age). A distribution is a dict from s
 """
 
 from collections import defaultdict
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 
@@ -127,9 +127,3 @@ def optimal_times(chain):
                 policy[links] = action
         if policy == before:
             return time
-
-
-def local_teams(n, ages):
-    """Every team of tables from (left age, right age) to wait or swap."""
-    pairs = list(product(range(ages), repeat=2))
-    return product(subsets(pairs), repeat=n - 2)

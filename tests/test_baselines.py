@@ -178,6 +178,14 @@ def test_a_baseline_names_only_flags_that_do_something(algorithm, chain):
     assert masks[np.arange(len(masks)), chosen].all()
 
 
+@pytest.mark.parametrize(
+    "work", [lambda chain: baselines.train("dqn", chain), baselines.train_local]
+)
+def test_too_many_actions_are_refused_with_a_pointer(work):
+    with pytest.raises(exact.TooLargeError, match='action_mode="multibinary"'):
+        work(Chain(16))
+
+
 def test_the_network_treats_mirror_images_alike_and_distinct_rows_lose_nothing():
     torch.manual_seed(0)
     network = networks.ChainNetwork(48, 32, width=16, window=3, scale=100, mirror=True)

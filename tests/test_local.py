@@ -85,26 +85,21 @@ def test_bad_teams_chains_and_actions():
             env.step(actions)
 
 
-def test_the_search_finds_what_trying_every_team_finds_on_a_small_chain():
-    chain = Chain(4, 0.3, 0.5, 1)
+def test_the_search_does_as_well_as_trying_every_table_for_the_middle_node():
+    def time(swaps_at):
+        table = np.zeros((3, 3), int)
+        for ages in swaps_at:
+            table[ages] = 1
+        middle = policies.batched(lambda views: table[tuple((2 * views[:, 1::2].T).astype(int))])
+        ends = policies.batched(lambda views: np.ones(len(views), int))
+        team = policies.local(Chain(), {"node_1": ends, "node_2": middle, "node_3": ends})
+        return exact.evaluate(Chain(), team).delivery_time
 
-    def time(team):
-        def rule(links):
-            ages = {
-                k: tuple(link[2] for link in links if k in link[:2]) for k in plain.ready(links)
-            }
-            return [k for k, pair in ages.items() if pair in team[k - 1]]
-
-        return exact.evaluate(chain, policies.from_rule(chain, rule)).delivery_time
-
-    best = min(map(time, plain.local_teams(4, 2)))
-    score = exact.score(chain, baselines.search_local(chain))
-    assert score.optimal <= score.delivery_time == approx(best)
+    best = min(map(time, plain.subsets(list(np.ndindex(3, 3)))))
+    score = exact.score(Chain(), baselines.search_local(Chain(), restarts=1))
+    assert score.optimal < score.delivery_time <= best * (1 + 1e-8) < 9.3
 
 
-def test_both_local_baselines_beat_swap_asap_where_waiting_pays():
-    for team in (
-        baselines.search_local(Chain(), restarts=0),
-        baselines.train_local(Chain(), steps=600_000),
-    ):
-        assert 0 < exact.score(Chain(), team).gap < 0.1238
+def test_the_shared_network_beats_swap_asap_where_waiting_pays():
+    team = baselines.train_local(Chain(), steps=600_000)
+    assert 0 < exact.score(Chain(), team).gap < 0.1238

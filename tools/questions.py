@@ -93,11 +93,12 @@ def local_nodes() -> None:
         ]:
             axes.plot(
                 *np.transpose(learnt),
-                "x",
+                "+" if n == 5 else "x",
                 color=colour,
-                markersize=8,
+                markersize=10,
                 label=f"$n = {n}$, PPO, each seed",
             )
+        axes.set_ylim(-0.05, 1)
     finish(figure, panels, "share of the gain kept", "local")
 
 
