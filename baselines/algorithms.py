@@ -51,8 +51,8 @@ class Settings:
         if flag_count(chain) > MAX_ACTION_BITS:
             raise TooLargeError(
                 f"n={chain.n}{' with discards' * chain.discard} has 2^{flag_count(chain)} Discrete "
-                f"actions, past the baselines' limit of 2^{MAX_ACTION_BITS}. Train an agent of your "
-                'own, with action_mode="multibinary".'
+                f"actions, past the baselines' limit of 2^{MAX_ACTION_BITS}. Train an agent of "
+                'your own, with action_mode="multibinary".'
             )
         mirror = is_symmetric(chain) and not chain.discard
         shape = {"width": self.width, "window": self.window, "scale": self.scale, "mirror": mirror}

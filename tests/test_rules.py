@@ -115,7 +115,8 @@ def test_the_listed_states_are_those_that_the_rules_reach(n, cutoff):
     mdp, size = exact.mdp(chain), size_of(chain)
     assert sorted(mdp.decision_states) == plain.decision_states(chain)
     assert (size.slot_states, size.decision_states) == mdp.generation.shape
-    assert 1 <= size.outcomes / (mdp.outcomes.nnz + np.count_nonzero(mdp.delivery)) < 1.5
+    outcomes = mdp.outcomes.nnz + np.count_nonzero(mdp.delivery)
+    assert outcomes <= size.outcomes <= 1.1 * outcomes + 1
 
 
 @given(chains().filter(lambda chain: chain.n < 5 or chain.cutoff != 2 or not chain.discard))

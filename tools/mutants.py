@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TESTS = ["tests/test_rules.py", "tests/test_simulation.py", "tests/test_solver.py"]
+TESTS = ["tests/test_rules.py", "tests/test_simulation.py"]
 
 # What breaks, in which file, and the text before and after.
 MUTANTS = [
@@ -59,23 +59,30 @@ MUTANTS = [
 ]
 
 
+def first_failure(folder: Path) -> str | None:
+    command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", *TESTS]
+    printed = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout
+    failed = re.search(r"^FAILED \S+::(\w+)", printed, re.MULTILINE)
+    return failed[1] if failed else None
+
+
 def caught_by(folder: Path, file: str, before: str, after: str) -> str | None:
     path = folder / "repeater_gym" / file
     whole = path.read_text("utf-8")
     if whole.count(before) != 1:
         raise SystemExit(f"{file} no longer holds {before!r} just once. Update this script.")
     path.write_text(whole.replace(before, after), "utf-8")
-    command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", *TESTS]
-    printed = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout
+    test = first_failure(folder)
     path.write_text(whole, "utf-8")
-    failed = re.search(r"^FAILED \S+::(\w+)", printed, re.MULTILINE)
-    return failed[1] if failed else None
+    return test
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         for part in ("repeater_gym", "tests"):
             shutil.copytree(ROOT / part, Path(scratch, part))
+        if broken := first_failure(Path(scratch)):
+            sys.exit(f"{broken} fails with no rule broken. Mend that first.")
         survivors = 0
         for rule, *change in MUTANTS:
             test = caught_by(Path(scratch), *change)
