@@ -46,7 +46,7 @@ COLUMNS: dict[str, Parser] = {
     "swap_asap": cells.optional_number,
     "advantage": cells.optional_number,
     "error_bound": cells.optional_number,
-    "status": partial(checks.one_of, "status", choices=(OK, TOO_LARGE, TOO_RARE, WORKER_LOST)),
+    "status": partial(checks.one_of, "status", choices=(OK, TOO_LARGE, TOO_RARE)),
 }
 
 
@@ -89,7 +89,11 @@ def sweep(
     missing = [chain for key, chain in unique.items() if key not in book.rows]
     with Progress(progress) as bar:
         for done, row in enumerate(_solved(missing, scheduler, threads), 1):
-            book.add(row, {"cutoff": "none"})
+            if row["status"] == WORKER_LOST:
+                # Dask blames every job that a dying worker held, so the next run tries it again.
+                book.rows[_key(row)] = row
+            else:
+                book.add(row, {"cutoff": "none"})
             bar.update("Sweeping", done / len(missing))
     return [book.rows[key] for key in unique]
 

@@ -15,6 +15,8 @@ def slots(time: float | None) -> str:
 def percent(gap: float | None) -> str:
     if gap is None:
         return ""
+    if gap == 0:
+        return "0%"
     if not math.isfinite(gap):
         return str(gap)
     return f"{gap:.3%}" if abs(gap) < 0.001 else f"{gap:.2%}"

@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -58,6 +59,7 @@ def cli(capsys, monkeypatch, tmp_path):
         monkeypatch.setattr(sys, "argv", ["repeater-gym", *line.split()])
         with pytest.raises(SystemExit) as ending:
             main()
+        logging.disable(logging.NOTSET)
         return Ran(ending.value.code or 0, *capsys.readouterr())
 
     return run

@@ -73,6 +73,14 @@ def test_a_job_that_ends_every_worker_is_reported_and_the_rest_go_on(client):
     assert list(jobs.on_cluster([partial(abs, -3)], client)) == [(0, 3)]
 
 
+def test_a_chain_whose_workers_died_is_marked_and_tried_again_by_the_next_run(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(jobs, "on_cluster", lambda *_: [(0, jobs.WorkerLostError())])
+    assert exact.sweep(out=tmp_path / "s.csv", scheduler="mock")[0]["status"] == "worker lost"
+    assert exact.sweep(out=tmp_path / "s.csv")[0]["status"] == "ok"
+
+
 def test_an_address_where_no_scheduler_answers_is_named(cli, monkeypatch):
     monkeypatch.setattr(jobs, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as ours:

@@ -1,5 +1,6 @@
 """The command line, `repeater-gym`."""
 
+import logging
 import os
 import sys
 import warnings
@@ -11,6 +12,7 @@ from .commands import app
 def main() -> None:
     """Run a command. Bad input ends it with one message on stderr, and no traceback."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    logging.disable(logging.ERROR)  # Dask logs a traceback for a lost scheduler, which we report
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy code page lacks some of our characters
             stream.reconfigure(errors="replace")
