@@ -1,6 +1,7 @@
 """`make curves`: the baselines' exact gap against steps, from their committed results."""
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from repeater_gym import plots
 from repeater_gym.baselines import Results
@@ -28,6 +29,8 @@ if __name__ == "__main__":
         axes.set(
             title=task, xlabel="million steps", ylabel="exact gap", yscale="log", xlim=(0, None)
         )
+        low, high = axes.get_ylim()
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
         axes.yaxis.set_major_formatter(lambda gap, _: f"{100 * gap:g}%")
         axes.yaxis.set_minor_formatter(lambda gap, _: "")
     figure.legend(

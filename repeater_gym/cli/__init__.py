@@ -1,5 +1,7 @@
 """The command line, `repeater-gym`."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -11,6 +13,7 @@ from .commands import app
 
 def main() -> None:
     """Run a command. Bad input ends it with one message on stderr, and no traceback."""
+    atexit.register(gc.freeze)  # to collect numba's objects at exit takes a tenth of a short run
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     logging.disable(logging.ERROR)  # Dask logs a traceback for a lost scheduler, which we report
     for stream in (sys.stdout, sys.stderr):
