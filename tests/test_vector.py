@@ -1,4 +1,5 @@
 import copy
+import inspect
 import pickle
 
 import gymnasium as gym
@@ -60,6 +61,8 @@ def test_the_native_form_equals_gymnasiums_own_over_single_environments(chain, m
 
 @pytest.mark.parametrize("mode", ["next_step", "SameStep", "disabled"])
 def test_recorded_episode_lengths_average_to_the_delivery_time(mode):
+    if mode == "SameStep" and "SAME_STEP" not in inspect.getsource(RecordEpisodeStatistics):
+        pytest.skip("this Gymnasium's wrapper counts one step short in that mode")
     envs = RecordEpisodeStatistics(gym.make_vec(ID, 64, autoreset_mode=mode), buffer_length=10**6)
     envs.reset(seed=0)
     for _ in range(3000):
