@@ -129,6 +129,7 @@ def test_ctrl_c_stops_long_work_and_its_threads(python, work):
         import os, signal, threading
         from repeater_gym import Chain, exact, simulate
         exact.solve(Chain()), simulate(Chain(), "nested", 10)
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         timer = threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT))
         timer.start()
         try:
