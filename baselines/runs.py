@@ -20,7 +20,7 @@ from ..threads import thread_count
 from . import algorithms, suite
 from .callbacks import ExactGapCallback
 from .suite import Task
-from .training import train
+from .training import checked_seed, train
 
 Trainer = Callable[[Task, int], Any]
 
@@ -134,7 +134,7 @@ def benchmark(
     chosen = [suite.task_named(task) for task in _listed("tasks", tasks, suite.TASKS)]
     chosen = [task if steps is None else replace(task, steps=steps) for task in chosen]
     if isinstance(checks.plain(seeds), Iterable):
-        seeds = [checks.whole("A seed", seed, 0, 2**32 - 1) for seed in _listed("seeds", seeds, ())]
+        seeds = [checked_seed(seed, "A seed") for seed in _listed("seeds", seeds, ())]
     else:
         seeds = list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS)))
     runs = {

@@ -10,7 +10,7 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
 from .. import checks, files, models
-from ..chain import Chain, checked_chain
+from ..chain import Chain
 from ..progress import Progress
 from . import algorithms
 from .callbacks import ProgressCallback
@@ -45,7 +45,7 @@ def train(
     if isinstance(chain, Task | str):
         task = task_named(chain)
     else:
-        task = Task("", Chain() if chain is None else checked_chain(chain), DEFAULT_STEPS)
+        task = Task("", Chain() if chain is None else chain, DEFAULT_STEPS)
     steps = task.steps if steps is None else checks.whole("steps", steps, 1)
     settings = algorithms.settings_for(algorithm, task.chain, steps)
     model = algorithms.make(task.chain, settings, checked_seed(seed))
@@ -65,8 +65,8 @@ def train(
     return model
 
 
-def checked_seed(seed: Any) -> int:
-    return checks.whole("seed", seed, 0, 2**32 - 1)
+def checked_seed(seed: Any, name: str = "seed") -> int:
+    return checks.whole(name, seed, 0, 2**32 - 1)
 
 
 def learn(

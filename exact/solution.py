@@ -10,7 +10,7 @@ import numpy as np
 from .. import actions, files, observations, rules
 from ..agents import Agent
 from ..chain import Chain, flag_count
-from ..dynamics import RIGHT
+from ..dynamics import COLUMNS, RIGHT
 from ..jit import kernel
 from ..keys import (
     MISSING,
@@ -64,8 +64,8 @@ class Solution:
 
         The action is followed by optimal ones. A batch of observations gives a row for each.
         """
+        actions.space(self.chain, "discrete")  # refuses too many actions, before they are listed
         every = np.arange(actions.mask_size(self.chain, "discrete"))
-        actions.space(self.chain, "discrete")
         rows = []
         for state in observations.states_seen(self.chain, obs):
             effective = every & actions.effective_bits(state, flag_count(self.chain))
@@ -128,7 +128,7 @@ class Solution:
         table = empty_table(len(self._decisions) * (1 + self._bunched))
         bits = self._actions.astype(np.int64)
         if self._bunched:
-            state = np.empty((self.chain.n, 4), np.int64)
+            state = np.empty((self.chain.n, COLUMNS), np.int64)
             mirrored = np.empty_like(bits)
             _mirror_actions(self._decisions, bits, field_width(self.chain), state, mirrored)
             insert_all(table, mirrored_keys(self.chain, self._decisions), mirrored)

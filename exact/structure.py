@@ -13,7 +13,7 @@ import numpy as np
 
 from ..actions import effective_bits, write_flags
 from ..chain import Chain, flag_count, kernel_cutoff
-from ..dynamics import enters_swap, has_expired, starts_link
+from ..dynamics import COLUMNS, enters_swap, has_expired, starts_link
 from ..jit import allocating_kernel, kernel
 from ..keys import MISSING, field_width, index_table, look_up, mirrored_keys, unpack
 from ..progress import Progress
@@ -82,7 +82,7 @@ def _droppable(state: np.ndarray, flags: np.ndarray, cutoff: int) -> int:
 def _list_moves(
     decisions: np.ndarray, n: int, flag_count: int, cutoff: int, width: int, table: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    state, joined = np.empty((n, 4), np.int64), np.empty((n, 4), np.int64)
+    state, joined = np.empty((n, COLUMNS), np.int64), np.empty((n, COLUMNS), np.int64)
     flags, runs = np.empty(flag_count, np.int8), np.empty(n, np.int64)
     keys = np.empty(1 << (n // 2), np.int64)
     first, moves = np.empty(len(decisions), np.int64), np.empty(2 * _WORDS_A_PIECE, np.int32)

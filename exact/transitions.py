@@ -13,8 +13,10 @@ from ..actions import write_flags
 from ..chain import Chain, flag_count, hardware, kernel_cutoff
 from ..dynamics import (
     AGE,
+    COLUMNS,
     RIGHT,
     can_generate,
+    copy_into,
     discard,
     grow_older,
     has_expired,
@@ -107,7 +109,9 @@ def generation(chain: Chain, slots: np.ndarray, sure: int = 0) -> tuple[np.ndarr
     """
     width = field_width(chain)
     aged, free = np.empty_like(slots), np.empty_like(slots)
-    _age_slots(slots, kernel_cutoff(chain), width, np.empty((chain.n, 4), np.int64), aged, free)
+    _age_slots(
+        slots, kernel_cutoff(chain), width, np.empty((chain.n, COLUMNS), np.int64), aged, free
+    )
     start = starts_of(1 << np.bitwise_count(free & ~sure).astype(np.int64))
     keys = np.empty(start[-1], np.int64)
     _add_new_links(aged, free, sure, width, start, keys)
@@ -149,8 +153,7 @@ def resolve(
     n = len(state)
     for node in range(n):
         runs[node] = 0
-        for column in range(4):
-            joined[node, column] = state[node, column]
+    copy_into(joined, state)
     discard(joined, flags)
     for node in range(1, n - 1):
         if (flags[node - 1] != 0) & is_ready(joined, node):
@@ -195,7 +198,7 @@ def _outcomes(
     width: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n = len(p_s) + 2
-    state, joined = np.empty((n, 4), np.int64), np.empty((n, 4), np.int64)
+    state, joined = np.empty((n, COLUMNS), np.int64), np.empty((n, COLUMNS), np.int64)
     flags, runs = np.empty(flag_count, np.int8), np.empty(n, np.int64)
     keys, chances = np.empty(1 << (n // 2), np.int64), np.empty(1 << (n // 2))
     start = np.empty(len(bits) + 1, np.int64)

@@ -28,7 +28,7 @@ LOST = NO_CUTOFF = 2**62
 
 
 def empty_states(count: int, n: int) -> np.ndarray:
-    states = np.zeros((count, n, 4), np.int64)
+    states = np.zeros((count, n, COLUMNS), np.int64)
     states[:, :, [LEFT, RIGHT]] = FREE
     return states
 
@@ -44,6 +44,13 @@ def clear(state: np.ndarray) -> None:
     for node in range(len(state)):
         state[node, LEFT] = state[node, RIGHT] = FREE
         state[node, AGE] = state[node, WEAR] = 0
+
+
+@kernel
+def copy_into(target: np.ndarray, state: np.ndarray) -> None:
+    for node in range(len(state)):
+        for column in range(COLUMNS):
+            target[node, column] = state[node, column]
 
 
 @kernel

@@ -9,7 +9,7 @@ chain. Saved solutions hold keys: this layout is part of their format.
 import numpy as np
 
 from .chain import Chain
-from .dynamics import AGE, FREE, LEFT, RIGHT, add_link, clear, starts_link
+from .dynamics import AGE, COLUMNS, FREE, LEFT, RIGHT, add_link, clear, starts_link
 from .jit import kernel
 
 KEY_BITS = 63
@@ -68,7 +68,7 @@ def _unpack_all(keys: np.ndarray, width: int, states: np.ndarray) -> None:
 
 
 def states_of_keys(chain: Chain, keys: np.ndarray) -> np.ndarray:
-    states = np.empty((len(keys), chain.n, 4), np.int64)
+    states = np.empty((len(keys), chain.n, COLUMNS), np.int64)
     _unpack_all(keys, field_width(chain), states)
     return states
 
@@ -82,7 +82,7 @@ def _mirror_all(keys: np.ndarray, width: int, state: np.ndarray, out: np.ndarray
 
 def mirrored_keys(chain: Chain, keys: np.ndarray) -> np.ndarray:
     out = np.empty_like(keys)
-    _mirror_all(keys, field_width(chain), np.empty((chain.n, 4), np.int64), out)
+    _mirror_all(keys, field_width(chain), np.empty((chain.n, COLUMNS), np.int64), out)
     return out
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from . import actions, rules
 from .agents import Agent, sampled_flags
 from .chain import Chain, flag_count, hardware
-from .dynamics import WEAR, advance, empty_states, restart
+from .dynamics import WEAR, advance, copy_into, empty_states, restart
 from .jit import allocating_kernel, kernel
 from .keys import field_width
 from .progress import Progress
@@ -55,9 +55,7 @@ def _play_rule(
             episode, slot = episode + 1, 0
             if episode == len(times):
                 break
-    for node in range(len(state)):
-        for column in range(4):
-            kept_state[node, column] = state[node, column]
+    copy_into(kept_state, state)
     kept_rng[0] = rng[0]
     return episode, slot
 

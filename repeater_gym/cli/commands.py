@@ -154,7 +154,7 @@ def train(
     algorithm = checks.one_of("ALGORITHM", algorithm, ("ppo", "dqn"))
     if task is not None and any(flags):
         raise ValueError("Both --task and a chain were given. A task has its own chain: give one.")
-    budget = None if steps is None else checks.whole("--steps", parsing.number("--steps", steps), 1)
+    budget = parsing.budget(steps)
     from .. import baselines
     from ..baselines import suite
 
@@ -218,7 +218,7 @@ def benchmark(
     json: shared.Json = False,
 ) -> None:
     """Train the baselines on the fixed tasks, and print their median gaps."""
-    budget = None if steps is None else checks.whole("--steps", parsing.number("--steps", steps), 1)
+    budget = parsing.budget(steps)
     from .. import baselines
 
     results = baselines.benchmark(

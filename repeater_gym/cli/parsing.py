@@ -29,6 +29,10 @@ def number(flag: str, text: str) -> int | float:
     return _plain(_decimal(flag, text))
 
 
+def budget(text: str | None) -> int | None:
+    return None if text is None else checks.whole("--steps", number("--steps", text), 1)
+
+
 def cutoff(flag: str, text: str) -> int | float | None:
     if text.strip().lower() in _NO_CUTOFF:
         return None
