@@ -17,6 +17,7 @@ test-docs: $(READY)  ## Run the docs' code, the examples and the notebooks
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy repeater_gym
 
 test-wheel: $(READY)  ## Install from a wheel built from the sdist, and from git, and use each

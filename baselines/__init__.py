@@ -1,14 +1,14 @@
 """DQN and PPO on Stable-Baselines3, the benchmark suite, and two baselines for local agents."""
 
-from ..errors import needs_extra
+from repeater_gym.support.errors import needs_extra
 
 with needs_extra("baselines"):
-    from .adapter import RepeaterVecEnv
-    from .callbacks import ExactGapCallback
-    from .local import search_local, train_local
-    from .runs import Results, benchmark
-    from .suite import TASKS, Task
-    from .training import train
+    from repeater_gym.baselines.adapter import RepeaterVecEnv
+    from repeater_gym.baselines.callbacks import ExactGapCallback
+    from repeater_gym.baselines.local import search_local, train_local
+    from repeater_gym.baselines.runs import Results, benchmark
+    from repeater_gym.baselines.suite import TASKS, Task
+    from repeater_gym.baselines.training import train
 
 __all__ = [
     "TASKS",

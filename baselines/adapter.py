@@ -6,8 +6,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from ..chain import Chain
-from ..vector import RepeaterChainVectorEnv
+from repeater_gym.chain import Chain
+from repeater_gym.vector import RepeaterChainVectorEnv
 
 
 class RepeaterVecEnv(VecEnv):

@@ -8,11 +8,11 @@ import torch
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.utils import LinearSchedule
 
-from ..actions import bits_of_flags
-from ..chain import Chain, flag_count, is_symmetric
-from ..errors import TooLargeError
-from .adapter import RepeaterVecEnv
-from .networks import ChainActorPolicy, ChainNetwork, ChainQPolicy
+from repeater_gym.baselines.adapter import RepeaterVecEnv
+from repeater_gym.baselines.networks import ChainActorPolicy, ChainNetwork, ChainQPolicy
+from repeater_gym.chain import Chain, flag_count, is_symmetric
+from repeater_gym.slot.actions import bits_of_flags
+from repeater_gym.support.errors import TooLargeError
 
 NAMES = ("ppo", "dqn")
 MAX_ACTION_BITS = 13

@@ -2,9 +2,10 @@
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from .. import checks, exact
-from ..chain import Chain, checked_chain
-from ..progress import Progress
+from repeater_gym import exact
+from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.support import checks
+from repeater_gym.support.progress import Progress
 
 
 class ExactGapCallback(BaseCallback):

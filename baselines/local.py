@@ -11,13 +11,15 @@ import numpy as np
 import torch
 from torch import nn
 
-from .. import checks, exact, observations, policies
-from ..chain import Chain, checked_chain
-from ..errors import TooLargeError
-from ..observations import AGED, FEATURES, HELD
-from . import algorithms
-from .networks import ChainActorPolicy, flags_of, layers
-from .training import checked_seed, learn
+from repeater_gym import exact, policies
+from repeater_gym.baselines import algorithms
+from repeater_gym.baselines.networks import ChainActorPolicy, flags_of, layers
+from repeater_gym.baselines.training import checked_seed, learn
+from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.slot import observations
+from repeater_gym.slot.observations import AGED, FEATURES, HELD
+from repeater_gym.support import checks
+from repeater_gym.support.errors import TooLargeError
 
 MAX_TABLE_ENTRIES = 2_000
 

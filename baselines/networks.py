@@ -12,9 +12,9 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import nn
 
-from ..jit import kernel
-from ..keys import MISSING, empty_table
-from ..observations import FEATURES, HELD
+from repeater_gym.slot.keys import MISSING, empty_table
+from repeater_gym.slot.observations import FEATURES, HELD
+from repeater_gym.support.jit import kernel
 
 _FORBIDDEN = -1e4  # the score of an action that names a node which is not ready
 

@@ -12,15 +12,18 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .. import cells, checks, files, jobs, models, tables
-from ..errors import TooLargeError
-from ..ledger import Ledger, Parser, Row
-from ..progress import Progress
-from ..threads import thread_count
-from . import algorithms, suite
-from .callbacks import ExactGapCallback
-from .suite import Task
-from .training import checked_seed, train
+from repeater_gym.agents import models
+from repeater_gym.baselines import algorithms, suite
+from repeater_gym.baselines.callbacks import ExactGapCallback
+from repeater_gym.baselines.suite import Task
+from repeater_gym.baselines.training import checked_seed, train
+from repeater_gym.batch import csv_values, jobs
+from repeater_gym.batch.ledger import Ledger, Parser, Row
+from repeater_gym.drawing import formatting
+from repeater_gym.support import checks, files
+from repeater_gym.support.errors import TooLargeError
+from repeater_gym.support.progress import Progress
+from repeater_gym.support.threads import thread_count
 
 Trainer = Callable[[Task, int], Any]
 
@@ -28,21 +31,21 @@ MAX_SEEDS = 1_000
 CURVE_POINTS = 10
 KIND = "a benchmark's results"
 COLUMNS: dict[str, Parser] = {
-    "task": cells.text,
-    "agent": cells.text,
-    "seed": cells.integer,
-    "steps": cells.integer,
-    "gap": cells.number,
-    "delivery_time": cells.number,
-    "margin": cells.number,
-    "reference": cells.text,
-    "reference_time": cells.number,
-    "swap_asap_gap": cells.number,
-    "seconds": cells.number,
-    "curve": lambda cell: tuple(map(cells.number, cell.split())),
-    "chain": cells.text,
-    "settings": cells.text,
-    "versions": cells.text,
+    "task": csv_values.text,
+    "agent": csv_values.text,
+    "seed": csv_values.integer,
+    "steps": csv_values.integer,
+    "gap": csv_values.number,
+    "delivery_time": csv_values.number,
+    "margin": csv_values.number,
+    "reference": csv_values.text,
+    "reference_time": csv_values.number,
+    "swap_asap_gap": csv_values.number,
+    "seconds": csv_values.number,
+    "curve": lambda cell: tuple(map(csv_values.number, cell.split())),
+    "chain": csv_values.text,
+    "settings": csv_values.text,
+    "versions": csv_values.text,
 }
 _PACKAGES = ("repeater-gym", "stable-baselines3", "torch", "gymnasium", "numpy", "numba")
 
@@ -93,14 +96,14 @@ class Results:
                 line["task"],
                 line["agent"],
                 line["reference"],
-                tables.percent(line["swap_asap_gap"]),
-                tables.percent(line["median_gap"])
+                formatting.percent(line["swap_asap_gap"]),
+                formatting.percent(line["median_gap"])
                 + f" ± {line['margin']:.1%}" * (0 < line["margin"] < math.inf),
-                " ".join(map(tables.percent, line["gaps"].values())),
+                " ".join(map(formatting.percent, line["gaps"].values())),
             ]
             for line in self.summary()
         ]
-        return tables.table(
+        return formatting.table(
             ["task", "agent", "gap to", "swap-asap", "median", "each seed"], lines, 3
         )
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from stable_baselines3 import DQN, PPO
 
-from .. import files
+from repeater_gym.support import files
 
 # What only further training needs. Left out, a model opens under any Python and in little memory.
 _TRAINING_ONLY = {

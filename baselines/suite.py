@@ -7,9 +7,10 @@ from functools import cache
 from types import MappingProxyType
 from typing import Any
 
-from .. import checks, exact, policies
-from ..chain import Chain, checked_chain
-from ..simulation import Simulation, simulate
+from repeater_gym import exact, policies
+from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.simulation.monte_carlo import Simulation, simulate
+from repeater_gym.support import checks
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
-from .. import checks, files, models
-from ..chain import Chain
-from ..progress import Progress
-from . import algorithms
-from .callbacks import ProgressCallback
-from .saved import save_model
-from .suite import Task, task_named
+from repeater_gym.agents import models
+from repeater_gym.baselines import algorithms
+from repeater_gym.baselines.callbacks import ProgressCallback
+from repeater_gym.baselines.saved import save_model
+from repeater_gym.baselines.suite import Task, task_named
+from repeater_gym.chain import Chain
+from repeater_gym.support import checks, files
+from repeater_gym.support.progress import Progress
 
 DEFAULT_STEPS = 8_000_000
 

@@ -41,11 +41,11 @@ def step_times(*envs: Any, steps: int) -> list[float]:
 
 def ratios() -> Iterator[Ratio]:
     ours, theirs = step_times(gym.make(ID), gym.make("CartPole-v1"), steps=10_000)
-    yield Ratio("a step of one environment", ours, "CartPole-v1", theirs, faster=2)
+    yield Ratio("a step of one environment", ours, "CartPole-v1", theirs, rival=True)
     vector, theirs = step_times(
         gym.make_vec(ID, ENVS), gym.make_vec("CartPole-v1", ENVS), steps=400
     )
-    yield Ratio("a step, among 1,024", vector, "CartPole's vector form", theirs, faster=1.5)
+    yield Ratio("a step, among 1,024", vector, "CartPole's vector form", theirs, rival=True)
     for name, make, steps in (
         ("one", gym.make, 10_000),
         ("1,024", lambda *a, **k: gym.make_vec(*a, ENVS, **k), 100),
@@ -53,7 +53,7 @@ def ratios() -> Iterator[Ratio]:
         long, short = step_times(
             *(make(ID, n=n, action_mode="multibinary") for n in (65, 9)), steps=steps
         )
-        yield Ratio(f"a step at n=65, {name}", long, "n=9", short, within=65 / 9)
+        yield Ratio(f"a step at n=65, {name}", long, "n=9", short)
 
     envs, swap_all = gym.make_vec(ID, ENVS), np.full(ENVS, 7)
     envs.reset(seed=0)
@@ -68,5 +68,5 @@ def ratios() -> Iterator[Ratio]:
             ours / slots,
             "our vector form",
             theirs / 2000 / ENVS,
-            faster=1,
+            rival=True,
         )

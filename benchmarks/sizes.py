@@ -8,9 +8,9 @@ import sys
 from timing import duration
 
 from repeater_gym import Chain
-from repeater_gym.exact.states import size_of
-from repeater_gym.exact.structure import solve_bytes
-from repeater_gym.tables import table
+from repeater_gym.drawing.formatting import table
+from repeater_gym.exact.building.states import size_of
+from repeater_gym.exact.building.structure import solve_bytes
 
 SIZES = [
     *((n, 2) for n in (5, 7, 8, 9, 10, 11, 12)),

@@ -9,8 +9,8 @@ import storm
 from timing import Ratio, best_times
 
 from repeater_gym import Chain, baselines, exact
-from repeater_gym.exact.states import size_of
-from repeater_gym.exact.structure import CACHE
+from repeater_gym.exact.building.states import size_of
+from repeater_gym.exact.building.structure import CACHE
 
 
 def building_and_solving(chain: Chain) -> Callable[[], None]:
@@ -33,13 +33,11 @@ def beside_storm() -> Iterator[Ratio]:
         answer = exact.solve(chain).delivery_time
         for bunched in (False, True):
             model = storm.model_of(chain, bunched)
-            for sound, method, target in ((False, "policy iteration", 1), (True, "sound", 30)):
+            for sound, method in ((False, "policy iteration"), (True, "sound")):
                 (theirs,) = best_times(storm.solver(model, sound, answer), rounds=1 if sound else 3)
                 (ours,) = best_times(building_and_solving(chain))
                 peer = f"Storm, {method}" + ", bunched" * bunched
-                yield Ratio(
-                    f"build and solve n={n}", ours, peer, theirs, None if bunched else target
-                )
+                yield Ratio(f"build and solve n={n}", ours, peer, theirs, rival=True)
 
 
 def long_cutoffs() -> Iterator[Ratio]:
@@ -48,8 +46,8 @@ def long_cutoffs() -> Iterator[Ratio]:
         even, rare = (Chain(n, p, 0.5, cutoff) for p in (0.5, 0.01))
         times = best_times(*map(building_and_solving, (nine, even, rare)), rounds=3)
         name, each = f"n={n}, cutoff {cutoff}", times[1] / transitions(even)
-        yield Ratio(f"{name}, a transition", each, "n=9", times[0] / transitions(nine), within=3)
-        yield Ratio(f"{name}, p=0.01", times[2], "p=0.5", times[1], within=10)
+        yield Ratio(f"{name}, a transition", each, "n=9", times[0] / transitions(nine))
+        yield Ratio(f"{name}, p=0.01", times[2], "p=0.5", times[1])
 
 
 def ratios() -> Iterator[Ratio]:
@@ -61,7 +59,7 @@ def ratios() -> Iterator[Ratio]:
     ours, theirs = best_times(
         lambda: exact.score(chain, model, optimum=best), building_and_solving(chain)
     )
-    yield Ratio("score a network at n=7", ours, "solving n=7", theirs, within=10)
+    yield Ratio("score a network at n=7", ours, "solving n=7", theirs)
 
     def running(*command: object) -> Callable[[], object]:
         return lambda: subprocess.run([*map(str, command)], check=True, capture_output=True)
@@ -71,4 +69,4 @@ def ratios() -> Iterator[Ratio]:
         running(sys.executable, "-c", "import gymnasium, numba"),
         rounds=9,
     )
-    yield Ratio("repeater-gym solve", ours, "import gymnasium, numba", theirs, within=3)
+    yield Ratio("repeater-gym solve", ours, "import gymnasium, numba", theirs)

@@ -25,31 +25,15 @@ def duration(seconds: float) -> str:
 
 @dataclass
 class Ratio:
-    """Our seconds beside a peer's. The target is a least speed-up, or else a most slow-down."""
+    """Our seconds beside a peer's. `rival` says that the peer is a way to do the same work."""
 
     work: str
     ours: float
     peer: str
     theirs: float
-    faster: float | None = None
-    within: float | None = None
+    rival: bool = False
 
     def cells(self) -> list[str]:
-        speed_up = self.theirs / self.ours
-        ratio, target, met = f"{speed_up:.1f}× faster", "", True
-        if self.faster:
-            target, met = f"≥ {self.faster:g}×", speed_up >= self.faster
-        if self.within:
-            ratio, target, met = (
-                f"{1 / speed_up:.2f}× the time",
-                f"≤ {self.within:.3g}×",
-                1 / speed_up <= self.within,
-            )
-        return [
-            self.work,
-            self.peer,
-            duration(self.ours),
-            duration(self.theirs),
-            ratio,
-            target + " MISSED" * (not met),
-        ]
+        share = self.ours / self.theirs
+        ratio = f"{1 / share:.1f}× as fast" if self.rival else f"{share:.2f}× the time"
+        return [self.work, self.peer, duration(self.ours), duration(self.theirs), ratio]

@@ -1,12 +1,12 @@
 """Exact answers: the optimal policy, and the delivery time and gap of any other."""
 
-from ..errors import TooLargeError
-from .evaluation import Evaluation, evaluate
-from .grid import sweep
-from .matrices import MDP, mdp
-from .scoring import Mistake, Score, score
-from .solution import Solution, load
-from .solver import solve
+from repeater_gym.exact.grid import sweep
+from repeater_gym.exact.matrices import MDP, mdp
+from repeater_gym.exact.scoring.evaluation import Evaluation, evaluate
+from repeater_gym.exact.scoring.gap import Mistake, Score, score
+from repeater_gym.exact.solving.solution import Solution, load
+from repeater_gym.exact.solving.solver import solve
+from repeater_gym.support.errors import TooLargeError
 
 __all__ = [
     "MDP",

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import cells, checks, files, jobs
-from ..chain import Chain
-from ..errors import TooLargeError
-from ..keys import fits_in_key
-from ..ledger import Ledger, Parser, Row
-from ..progress import Progress
-from ..threads import thread_count
-from .evaluation import evaluate
-from .gain import PrecisionError
-from .scoring import gap_between
-from .solver import solve
-from .states import size_of
+from repeater_gym.batch import csv_values, jobs
+from repeater_gym.batch.ledger import Ledger, Parser, Row
+from repeater_gym.chain import Chain
+from repeater_gym.exact.building.states import size_of
+from repeater_gym.exact.scoring.evaluation import evaluate
+from repeater_gym.exact.scoring.gap import gap_between
+from repeater_gym.exact.solving.gain import PrecisionError
+from repeater_gym.exact.solving.solver import solve
+from repeater_gym.slot.keys import fits_in_key
+from repeater_gym.support import checks, files
+from repeater_gym.support.errors import TooLargeError
+from repeater_gym.support.progress import Progress
+from repeater_gym.support.threads import thread_count
 
 MAX_CHAINS = 100_000
 OK, TOO_LARGE, TOO_RARE, WORKER_LOST = "ok", "too large", "bound not met", "worker lost"
@@ -28,24 +29,24 @@ _OUTCOMES_OF_A_SHORT_SOLVE = 2e6
 
 
 def _probabilities(cell: str) -> float | tuple[float, ...]:
-    values = tuple(map(cells.number, cell.split()))
-    return values if len(values) > 1 else cells.number(cell)
+    values = tuple(map(csv_values.number, cell.split()))
+    return values if len(values) > 1 else csv_values.number(cell)
 
 
 def _switch(cell: str) -> bool:
-    return bool(cells.integer({"true": "1", "false": "0"}.get(cell.lower(), cell)))
+    return bool(csv_values.integer({"true": "1", "false": "0"}.get(cell.lower(), cell)))
 
 
 COLUMNS: dict[str, Parser] = {
-    "n": cells.integer,
+    "n": csv_values.integer,
     "p": _probabilities,
     "p_s": _probabilities,
-    "cutoff": lambda cell: None if cell.lower() in ("none", "inf") else cells.integer(cell),
+    "cutoff": lambda cell: None if cell.lower() in ("none", "inf") else csv_values.integer(cell),
     "discard": _switch,
-    "optimal": cells.optional_number,
-    "swap_asap": cells.optional_number,
-    "advantage": cells.optional_number,
-    "error_bound": cells.optional_number,
+    "optimal": csv_values.optional_number,
+    "swap_asap": csv_values.optional_number,
+    "advantage": csv_values.optional_number,
+    "error_bound": csv_values.optional_number,
     "status": partial(checks.one_of, "status", choices=(OK, TOO_LARGE, TOO_RARE)),
 }
 

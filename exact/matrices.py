@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..chain import Chain, checked_chain, hardware, is_symmetric
-from ..jit import kernel
-from ..keys import states_of_keys
-from ..links import Links, links_of
-from ..progress import Progress
-from ..threads import core_count, spans
-from . import bellman, memory
-from .states import size_of
-from .structure import runs_at, structure_of, words_for
-from .transitions import DELIVERED, generation_chances, starts_of
+from repeater_gym.chain import Chain, checked_chain, is_symmetric
+from repeater_gym.exact import memory
+from repeater_gym.exact.building.states import size_of
+from repeater_gym.exact.building.structure import runs_at, structure_of, words_for
+from repeater_gym.exact.building.transitions import DELIVERED, generation_chances, starts_of
+from repeater_gym.exact.solving import bellman
+from repeater_gym.slot.dynamics import parameters_of
+from repeater_gym.slot.keys import states_of_keys
+from repeater_gym.slot.links import Links, links_of
+from repeater_gym.support import checks
+from repeater_gym.support.jit import kernel
+from repeater_gym.support.progress import Progress
+from repeater_gym.support.threads import core_count, spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
     bellman.read_actions(built.moves, places, actions)
     start = starts_of(counts)
     to, chance = np.empty(start[-1], np.int32), np.empty(start[-1])
-    odds = bellman.run_odds(hardware(chain)[1])
+    odds = bellman.run_odds(parameters_of(chain).p_s)
     bellman.follow(choices, np.ones(len(places)), built.moves, places, odds, to, chance)
     delivery = np.add.reduceat(chance * (to == DELIVERED), start[:-1])
 

@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from ..chain import Chain
-from ..errors import TooLargeError
+from repeater_gym.chain import Chain
+from repeater_gym.support.errors import TooLargeError
 
 V = TypeVar("V")
 

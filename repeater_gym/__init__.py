@@ -8,12 +8,14 @@ from types import ModuleType
 
 import gymnasium
 
-from . import exact, policies
-from .chain import Chain
-from .fidelity import cutoff_for_fidelity
-from .simulation import Simulation, simulate
+from repeater_gym import _moved, exact, policies
+from repeater_gym.chain import Chain
+from repeater_gym.fidelity import cutoff_for_fidelity
+from repeater_gym.simulation.monte_carlo import Simulation, simulate
 
 __all__ = ["Chain", "Simulation", "cutoff_for_fidelity", "exact", "policies", "simulate"]
+
+_moved.keep_old_paths()
 
 gymnasium.register(
     "RepeaterChain-v0",

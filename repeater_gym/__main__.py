@@ -1,6 +1,6 @@
 """`python -m repeater_gym` is `repeater-gym`."""
 
-from .cli import main
+from repeater_gym.cli import main
 
 if __name__ == "__main__":
     main()

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import checks
-from .dynamics import NO_CUTOFF
+from repeater_gym.support import checks
 
 MAX_NODES = 10_000
 MAX_CUTOFF = 1_000_000  # a float32 observation still tells every age apart
@@ -98,15 +97,6 @@ def chain_from(chain: Chain | None, fields: dict[str, Any]) -> Chain:
     return checked_chain(chain)
 
 
-def kernel_cutoff(chain: Chain) -> int:
-    return NO_CUTOFF if chain.cutoff is None else chain.cutoff
-
-
-def hardware(chain: Chain) -> tuple[np.ndarray, np.ndarray, int]:
-    """`p` by segment, `p_s` by repeater, and the cutoff, as the kernels take them."""
-    return np.full(chain.n - 1, chain.p), np.full(chain.n - 2, chain.p_s), kernel_cutoff(chain)
-
-
 def flag_count(chain: Chain) -> int:
     """The bits of an action: one a repeater, then with discards one a segment."""
     return chain.n - 2 + (chain.n - 1) * chain.discard
@@ -114,7 +104,7 @@ def flag_count(chain: Chain) -> int:
 
 def is_symmetric(chain: Chain) -> bool:
     """Whether the chain is its own mirror image."""
-    p, p_s, _ = hardware(chain)
+    p, p_s = np.atleast_1d(chain.p, chain.p_s)
     return np.array_equal(p, p[::-1]) and np.array_equal(p_s, p_s[::-1])
 
 

@@ -5,13 +5,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from . import actions, checks, observations, render
-from .chain import Chain, chain_from, flag_count, hardware
-from .dynamics import empty_states
-from .fidelity import optional_noise
-from .links import Links, links_of, state_of
-from .stepping import UNDELIVERED, reset_one, step_one
-from .streams import as_word, start_stream
+from repeater_gym.chain import Chain, chain_from, flag_count
+from repeater_gym.drawing import render
+from repeater_gym.fidelity import optional_noise
+from repeater_gym.slot import actions, observations
+from repeater_gym.slot.dynamics import empty_states, parameters_of
+from repeater_gym.slot.links import Links, links_of, state_of
+from repeater_gym.slot.stepping import UNDELIVERED, Game, flattened, reset_one, step_one
+from repeater_gym.slot.streams import as_word, start_stream
+from repeater_gym.support import checks
 
 
 class Setup:
@@ -32,13 +34,20 @@ class Setup:
         self.chain = chain_from(chain, fields)
         self.action_mode = checks.one_of("action_mode", action_mode, actions.MODES)
         self.observation = checks.one_of("observation", observation, observations.KINDS)
-        self.ages = self.observation == "ages"
         self.continuing = checks.switch("continuing", continuing)
         self.noise = optional_noise(f_new, tau)
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, render.MODES)
         self.action_space = actions.space(self.chain, self.action_mode)
         self.observation_space = observations.space(self.chain, self.observation)
-        self.p, self.p_s, self.cutoff = hardware(self.chain)
+        self._derive()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._derive()  # a pickle may be of a release whose kernels took other things
+
+    def _derive(self) -> None:
+        self.p = (chain := parameters_of(self.chain)).p
+        self.game = flattened(Game(chain, self.continuing, self.observation == "ages"))
         self.flag_count = flag_count(self.chain)
         self.obs_size = observations.size(self.chain.n, self.observation)
         self.mask_size = actions.mask_size(self.chain, self.action_mode)
@@ -125,16 +134,7 @@ class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
         self._running = True
         if start is None:
             obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
-            reset_one(
-                self._state,
-                setup.flag_count,
-                setup.p,
-                setup.cutoff,
-                self._rng,
-                setup.ages,
-                obs,
-                mask,
-            )
+            reset_one(setup.game, self._state, self._rng, setup.flag_count, obs, mask)
         else:
             self._state = start
             obs = observations.observe(self.chain, start[None], setup.observation)[0]
@@ -151,10 +151,7 @@ class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
             bits = -1
             flags = actions.checked_flags([action], 1, setup.flag_count, setup.action_mode)[0]
         obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
-        wear = step_one(
-            self._state, bits, flags, setup.p, setup.p_s, setup.cutoff, setup.continuing,
-            self._rng, setup.ages, obs, mask,
-        )  # fmt: skip
+        wear = step_one(setup.game, self._state, self._rng, bits, flags, obs, mask)
         info: dict[str, Any] = {"action_mask": mask}
         if wear == UNDELIVERED:
             return obs, 0.0 if setup.continuing else -1.0, False, False, info

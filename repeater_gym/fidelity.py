@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from . import checks
-from .chain import MAX_NODES
+from repeater_gym.chain import MAX_NODES
+from repeater_gym.support import checks
 
 
 def _checked_fidelity(name: str, value: Any) -> float:

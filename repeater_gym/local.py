@@ -5,11 +5,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from . import actions, checks, observations
-from .chain import Chain, chain_from
-from .env import RepeaterChainEnv
-from .errors import needs_extra
-from .links import Links
+from repeater_gym.chain import Chain, chain_from
+from repeater_gym.env import RepeaterChainEnv
+from repeater_gym.slot import actions, observations
+from repeater_gym.slot.links import Links
+from repeater_gym.support import checks
+from repeater_gym.support.errors import needs_extra
 
 with needs_extra("multiagent"):
     from pettingzoo import ParallelEnv

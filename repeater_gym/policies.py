@@ -5,63 +5,24 @@ Stable-Baselines3 model, and `solution.policy`, with no help from this module.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from . import actions, checks, observations, rules
-from .agents import Agent, checked_chances, sampled_flags
-from .chain import Chain, checked_chain, flag_count
-from .keys import MISSING, field_width
-from .links import Links, links_of
-from .rules import NAMES
+from repeater_gym.agents.agent import Agent, checked_chances
+from repeater_gym.agents.callables import BatchPolicy, StatePolicy
+from repeater_gym.agents.compiled import NAMES, named_agent
+from repeater_gym.chain import Chain, checked_chain, flag_count
+from repeater_gym.slot import actions, observations
+from repeater_gym.slot.links import Links, links_of
+from repeater_gym.support import checks
 
 __all__ = ["NAMES", "batched", "from_rule", "local", "named", "stochastic"]
 
 
-@dataclass(frozen=True, eq=False)
-class StatePolicy:
-    """A policy that reads the state, so either observation and either action mode will do."""
-
-    chain: Chain
-    agent: Agent = field(repr=False)
-    generator: np.random.Generator = field(default_factory=np.random.default_rng, repr=False)
-
-    def __call__(self, obs: Any, action_mode: str = "discrete") -> Any:
-        """The action for an observation, or the actions for a batch of them."""
-        mode = checks.one_of("action_mode", action_mode, actions.MODES)
-        actions.space(self.chain, mode)
-        chances = self.agent.ask(observations.states_seen(self.chain, obs))
-        flags = sampled_flags(chances, False, flag_count(self.chain), self.generator)
-        chosen = actions.in_mode(flags, mode)
-        if np.ndim(obs) == 2:
-            return chosen
-        return int(chosen[0]) if mode == "discrete" else chosen[0]
-
-
-@dataclass(frozen=True)
-class BatchPolicy:
-    """A function of many observations. Called on one, it gives an action for `env.step`."""
-
-    function: Callable[[np.ndarray], Any]
-    gives_chances: bool
-
-    def __call__(self, obs: Any, action_mode: str = "discrete") -> Any:
-        answer = np.asarray(self.function(np.asarray(obs)[None]))[0]
-        if not self.gives_chances:
-            return answer
-        generator = np.random.default_rng()
-        if checks.one_of("action_mode", action_mode, actions.MODES) == "multibinary":
-            return (generator.random(len(answer)) < answer).astype(np.int8)
-        return int(generator.choice(len(answer), p=answer / answer.sum(dtype=float)))
-
-
 def named(chain: Chain, name: str, *, seed: int | None = None) -> StatePolicy:
     """The named policy as a callable, for `env.step(policy(obs))`. `seed` is for "random"."""
-    rule = NAMES.index(checks.one_of("policy", name, NAMES))
-    agent = Agent(CompiledRule(checked_chain(chain), rule), compiled=(rule, rules.NO_TABLE))
-    return StatePolicy(chain, agent, np.random.default_rng(seed))
+    return StatePolicy(chain, named_agent(checked_chain(chain), name), np.random.default_rng(seed))
 
 
 def from_rule(chain: Chain, rule: Callable[[Links], Iterable[Any]]) -> StatePolicy:
@@ -152,27 +113,6 @@ def _swap_chances(agent: Callable[[np.ndarray], Any], views: np.ndarray) -> np.n
         return checked_chances(agent.function(views), (len(views), 2), joint=True)[:, 1]
     answers = agent.function(views) if isinstance(agent, BatchPolicy) else [*map(agent, views)]
     return actions.checked_flags(answers, len(views), 1, "discrete")[:, 0]
-
-
-@dataclass(frozen=True, eq=False)
-class CompiledRule:
-    """Asks one of the kernels' own rules about a batch of states."""
-
-    chain: Chain
-    rule: int
-    table: np.ndarray = field(default_factory=lambda: rules.NO_TABLE)
-
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        flags = np.zeros((len(states), flag_count(self.chain)), np.int8)
-        rule = rules.SWAP_ASAP if self.rule == rules.RANDOM else self.rule
-        unused_rng = np.zeros(1, np.uint64)
-        width = field_width(self.chain)
-        if (row := rules.choose_all(rule, self.table, width, states, unused_rng, flags)) != MISSING:
-            raise ValueError(
-                f"The solution has no action for the links {links_of(states[row])}, which an "
-                "empty chain never reaches. `action_times` also covers some such states."
-            )
-        return flags * 0.5 if self.rule == rules.RANDOM else flags
 
 
 def _check_callable(name: str, value: Any) -> None:

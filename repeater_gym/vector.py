@@ -8,14 +8,16 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from . import actions, checks, observations, render
-from .chain import Chain
-from .dynamics import empty_states
-from .env import RepeaterChainEnv, Setup, first_seed
-from .errors import TooLargeError
-from .links import Links, links_of
-from .stepping import UNDELIVERED, restart_many, step_many
-from .streams import as_word, start_stream, start_streams
+from repeater_gym.chain import Chain
+from repeater_gym.drawing import render
+from repeater_gym.env import RepeaterChainEnv, Setup, first_seed
+from repeater_gym.slot import actions, observations
+from repeater_gym.slot.dynamics import empty_states
+from repeater_gym.slot.links import Links, links_of
+from repeater_gym.slot.stepping import UNDELIVERED, Batch, Steps, restart_many, step_many
+from repeater_gym.slot.streams import as_word, start_stream, start_streams
+from repeater_gym.support import checks
+from repeater_gym.support.errors import TooLargeError
 
 MAX_ENVS = 2**20
 MAX_BATCH_NUMBERS = 2**27  # in one step's observations and masks
@@ -133,11 +135,9 @@ class RepeaterChainVectorEnv(VectorEnv):
         masks = np.empty((count, setup.mask_size), np.int8)
         rewards, wear = np.empty(count), np.empty(count, np.int64)
         terminated, truncated = np.empty(count, bool), np.empty(count, bool)
-        step_many(
-            self._states, flags, setup.p, setup.p_s, setup.cutoff, setup.continuing, self._rngs,
-            self._limit, self._elapsed, self._ended, setup.ages,
-            obs, masks, rewards, terminated, truncated, wear,
-        )  # fmt: skip
+        memory = Batch(self._states, self._rngs, self._elapsed, self._ended)
+        out = Steps(obs, masks, rewards, terminated, truncated, wear)
+        step_many(setup.game, memory, self._limit, flags, out)
         info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
         if setup.noise:
             delivered = info["_fidelity"] = wear != UNDELIVERED

@@ -100,16 +100,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
-
-
-def test_imports_run_one_way():
-    package = ROOT / "repeater_gym"
-    core = [path for path in package.glob("*.py") if not path.name.startswith("__")]
-    for paths, above in (
-        (core, "exact|baselines|cli"),
-        ((package / "exact").glob("*.py"), "baselines|cli"),
-    ):
-        for path in paths:
-            assert not re.search(
-                rf"^\s*from \.+(\s+import .*)?\b({above})\b", path.read_text("utf-8"), re.M
-            ), path

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.ticker import LogLocator
 
-from repeater_gym import plots
 from repeater_gym.baselines import Results
+from repeater_gym.drawing import plots
 
 FLOOR = 1e-5  # a gap of 0 has no place on a log scale
 

@@ -8,51 +8,51 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TESTS = ["tests/test_rules.py", "tests/test_simulation.py"]
+TESTS = ["tests/slot/test_rules.py", "tests/simulation/test_simulation.py"]
 
 # What breaks, in which file, and the text before and after.
 MUTANTS = [
     (
         "the oldest age",
-        "dynamics.py",
+        "slot/dynamics.py",
         "max(state[left, AGE], state[node, AGE])",
         "max(state[left, AGE], 0)",
     ),
-    ("the cutoff's edge", "dynamics.py", "AGE] >= cutoff", "AGE] > cutoff"),
+    ("the cutoff's edge", "slot/dynamics.py", "AGE] >= cutoff", "AGE] > cutoff"),
     (
         "a lost run, in the environment",
-        "dynamics.py",
+        "slot/dynamics.py",
         "_only_if(not works, LOST)",
         "_only_if(not works and left + 1 == node, LOST)",
     ),
     (
         "a lost run, in the MDP",
-        "exact/transitions.py",
+        "exact/building/transitions.py",
         "keys[j] + key",
         "keys[j] + key * (count == 0)",
     ),
     (
         "generation beneath a link",
-        "dynamics.py",
+        "slot/dynamics.py",
         "(state[segment, RIGHT] == FREE)",
         "(state[max(segment - 1, 0), RIGHT] <= segment + 1) & (state[segment, RIGHT] == FREE)",
     ),
     (
         "a link in a swap is not dropped",
-        "dynamics.py",
+        "slot/dynamics.py",
         " and not enters_swap(state, left, flags)",
         "",
     ),
-    ("wear adds up in a swap", "dynamics.py", "WEAR] += state[node, WEAR]", "WEAR] += 0"),
+    ("wear adds up in a swap", "slot/dynamics.py", "WEAR] += state[node, WEAR]", "WEAR] += 0"),
     (
         "only symmetric chains are bunched",
-        "exact/solver.py",
+        "exact/solving/solver.py",
         "is_symmetric(chain), threads",
         "True, threads",
     ),
     (
         "a mirrored state's action is mirrored",
-        "exact/solution.py",
+        "exact/solving/solution.py",
         "<< (repeaters - 1 - flag)",
         "<< flag",
     ),
@@ -79,6 +79,7 @@ def caught_by(folder: Path, file: str, before: str, after: str) -> str | None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
+        shutil.copy(ROOT / "pyproject.toml", scratch)
         for part in ("repeater_gym", "tests"):
             shutil.copytree(ROOT / part, Path(scratch, part))
         if broken := first_failure(Path(scratch)):

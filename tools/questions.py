@@ -8,22 +8,24 @@ from functools import partial
 
 import numpy as np
 
-from repeater_gym import Chain, baselines, cells, exact, jobs, plots
-from repeater_gym.ledger import Ledger
-from repeater_gym.threads import core_count
+from repeater_gym import Chain, baselines, exact
+from repeater_gym.batch import csv_values, jobs
+from repeater_gym.batch.ledger import Ledger
+from repeater_gym.drawing import plots
+from repeater_gym.support.threads import core_count
 
 NS, SWAPS, CUTOFF = (5, 6), (0.5, 1.0), 2
 PS = tuple(k / 10 for k in range(1, 10))
 PPO_PS, PPO_SEEDS = (0.3, 0.6, 0.9), (0, 1, 2)
 COLUMNS = {
-    "n": cells.integer,
-    "p": cells.number,
-    "p_s": cells.number,
-    "team": cells.text,
-    "seed": cells.integer,
+    "n": csv_values.integer,
+    "p": csv_values.number,
+    "p_s": csv_values.number,
+    "team": csv_values.text,
+    "seed": csv_values.integer,
 }
 KEY = tuple(COLUMNS)
-COLUMNS |= dict.fromkeys(("optimal", "swap_asap", "delivery_time", "kept"), cells.number)
+COLUMNS |= dict.fromkeys(("optimal", "swap_asap", "delivery_time", "kept"), csv_values.number)
 
 
 def discards() -> None:

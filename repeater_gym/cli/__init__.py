@@ -1,4 +1,4 @@
-"""The command line, `repeater-gym`."""
+"""The command line, `repeater-gym`. What needs an extra is imported when its command is run."""
 
 import atexit
 import gc
@@ -7,8 +7,26 @@ import os
 import sys
 import warnings
 
-from ..errors import MissingExtraError
-from .commands import app
+from typer import Typer
+
+from repeater_gym.cli import benchmark, evaluate, figures, solve, sweep, train
+from repeater_gym.support.errors import MissingExtraError
+
+app = Typer(
+    help="Optimal swap policies for quantum repeater chains, and exact scores for agents.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for _command in (
+    solve.solve,
+    evaluate.evaluate,
+    train.train,
+    benchmark.benchmark,
+    sweep.sweep,
+    figures.figures,
+):
+    app.command()(_command)
 
 
 def main() -> None:

@@ -3,12 +3,15 @@
 import json
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from typing import Any
 
-from .. import actions, render, tables
-from ..chain import Chain
-from ..exact import Mistake
-from ..links import Links, links_text
+from repeater_gym.chain import Chain
+from repeater_gym.drawing import formatting, render
+from repeater_gym.drawing.formatting import percent, slots
+from repeater_gym.exact import Mistake, Score
+from repeater_gym.slot import actions
+from repeater_gym.slot.links import Links, links_text
 
 
 def print_json(record: dict[str, Any]) -> None:
@@ -26,7 +29,7 @@ def _finite(value: Any) -> Any:
 def print_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1
 ) -> None:
-    print(f"{title}\n\n{tables.table(header, rows, names)}")
+    print(f"{title}\n\n{formatting.table(header, rows, names)}")
 
 
 def print_mistakes(chain: Chain, mistakes: Sequence[Mistake], count: int) -> None:
@@ -53,3 +56,14 @@ def _in_words(chain: Chain, links: Links, action: int) -> str:
     parts = [f"swaps at {', '.join(map(str, swaps))}"] * bool(swaps)
     parts += [f"drops {links_text(drops)}"] * bool(drops)
     return " and ".join(parts) or "waits"
+
+
+def score_record(chain: Chain, score: Score) -> dict[str, Any]:
+    figures = {name: getattr(score, name) for name in ("delivery_time", "optimal", "gap")}
+    return figures | {"error_bound": score.evaluation.error_bound, "chain": asdict(chain)}
+
+
+def print_scores(chain: Chain, scores: dict[str, Score]) -> None:
+    rows = [[name, slots(s.delivery_time), percent(s.gap)] for name, s in scores.items()]
+    optimal = ["optimal", slots(next(iter(scores.values())).optimal), ""]
+    print_table(str(chain), ["policy", "delivery time", "gap"], [optimal, *rows])

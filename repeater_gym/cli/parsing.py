@@ -6,9 +6,9 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
-from .. import checks
-from ..errors import TooLargeError
-from ..exact.grid import MAX_CHAINS
+from repeater_gym.exact.grid import MAX_CHAINS
+from repeater_gym.support import checks
+from repeater_gym.support.errors import TooLargeError
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
 _NO_CUTOFF = ("none", "inf", "infinity")

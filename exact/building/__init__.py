@@ -1,0 +1,1 @@
+"""Building the MDP: which states there are, and where each action may lead."""

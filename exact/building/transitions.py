@@ -1,0 +1,248 @@
+"""The two halves of a slot with every outcome listed, where the environment draws one.
+
+Generation takes a slot state to decision states, one for each subset of its free segments. An
+action takes a decision state to slot states, one for each subset of its runs: those that hold.
+A run is given by its swapping nodes, as bits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from repeater_gym.chain import Chain, flag_count
+from repeater_gym.slot.actions import write_flags
+from repeater_gym.slot.dynamics import (
+    AGE,
+    COLUMNS,
+    RIGHT,
+    can_generate,
+    copy_into,
+    discard,
+    grow_older,
+    has_expired,
+    is_ready,
+    join,
+    kernel_cutoff,
+    parameters_of,
+    spans_chain,
+    starts_link,
+)
+from repeater_gym.slot.keys import field_width, link_key, pack, unpack
+from repeater_gym.support.jit import allocating_kernel, kernel
+
+DELIVERED = -1  # as an index, it is the extra last entry of an array of values
+_DELIVERY_KEY = -(2**63)  # stays negative whatever links' keys are added to it
+
+
+class Rows(NamedTuple):
+    """Sparse rows: row i leads to `to[j]` with `chance[j]`, for start[i] ≤ j < start[i+1]."""
+
+    start: np.ndarray
+    to: np.ndarray
+    chance: np.ndarray
+
+    def owners(self) -> np.ndarray:
+        """The row of each entry."""
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the mean of `values`, which has one for each entry."""
+        return np.add.reduceat(self.chance * values, self.start[:-1])
+
+
+def starts_of(counts: np.ndarray) -> np.ndarray:
+    start = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=start[1:])
+    return start
+
+
+@kernel
+def _age_slots(
+    keys: np.ndarray, cutoff: int, width: int, state: np.ndarray, aged: np.ndarray, free: np.ndarray
+) -> None:
+    for i in range(len(keys)):
+        unpack(keys[i], width, state)
+        free[i] = 0
+        for k in range(len(state) - 1):
+            grow_older(state, k, cutoff)
+            free[i] |= can_generate(state, k) << k
+        aged[i] = pack(state, width)
+
+
+@kernel
+def _add_new_links(
+    aged: np.ndarray, free: np.ndarray, sure: int, width: int, start: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(len(aged)):
+        keys, count, segment = out[start[i] :], 1, 0
+        keys[0] = aged[i]
+        while free[i] >> segment:
+            if (free[i] >> segment) & 1:
+                shift = 0 if (sure >> segment) & 1 else count
+                for j in range(count):
+                    keys[shift + j] = keys[j] + link_key(segment, segment + 1, 0, width)
+                count += shift
+            segment += 1
+
+
+@kernel
+def _weigh_new_links(free: np.ndarray, p: np.ndarray, start: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(free)):
+        chances, count = out[start[i] :], 1
+        chances[0] = 1.0
+        for segment in range(len(p)):
+            if (free[i] >> segment) & 1:
+                count = split(chances, count, 1 - p[segment], p[segment])
+
+
+@kernel
+def split(chances: np.ndarray, count: int, fails: float, holds: float) -> int:
+    """Double a list of outcomes with one more coin toss: the failures first."""
+    for j in range(count):
+        chances[count + j] = chances[j] * holds
+        chances[j] *= fails
+    return 2 * count
+
+
+def generation(chain: Chain, slots: np.ndarray, sure: int = 0) -> tuple[np.ndarray, ...]:
+    """The slot states' `start`s, their decision states' keys, and the segments left to chance.
+
+    The segments in the bits of `sure` never fail to generate.
+    """
+    width = field_width(chain)
+    aged, free = np.empty_like(slots), np.empty_like(slots)
+    _age_slots(
+        slots, kernel_cutoff(chain), width, np.empty((chain.n, COLUMNS), np.int64), aged, free
+    )
+    start = starts_of(1 << np.bitwise_count(free & ~sure).astype(np.int64))
+    keys = np.empty(start[-1], np.int64)
+    _add_new_links(aged, free, sure, width, start, keys)
+    return start, keys, free & ~sure
+
+
+def generation_chances(chain: Chain, start: np.ndarray, free: np.ndarray) -> np.ndarray:
+    chances = np.empty(start[-1])
+    _weigh_new_links(free, parameters_of(chain).p, start, chances)
+    return chances
+
+
+@kernel
+def run_chances(run: int, p_s: np.ndarray) -> tuple[float, float]:
+    """That the run is lost, and that it holds. Neither is found by subtraction from 1."""
+    fails, holds = 0.0, 1.0
+    for k in range(len(p_s)):
+        if (run >> k) & 1:
+            fails += holds * (1 - p_s[k])
+            holds *= p_s[k]
+    return fails, holds
+
+
+@kernel
+def resolve(
+    state: np.ndarray,
+    flags: np.ndarray,
+    cutoff: int,
+    width: int,
+    joined: np.ndarray,
+    runs: np.ndarray,
+    keys: np.ndarray,
+) -> int:
+    """List an action's outcomes. Returns how many `runs` it has whose fate matters.
+
+    `keys[j]` becomes the slot state in which the runs in the bits of j hold and the others are
+    lost, and is negative for a delivery. `joined` is room for the state in which all hold.
+    """
+    n = len(state)
+    for node in range(n):
+        runs[node] = 0
+    copy_into(joined, state)
+    discard(joined, flags)
+    for node in range(1, n - 1):
+        if (flags[node - 1] != 0) & is_ready(joined, node):
+            runs[join(joined, node)] |= 1 << (node - 1)
+    count, untouched, keys[0] = 0, 0, 0
+    for left in range(n - 1):
+        if left == 0 and spans_chain(joined):
+            key = _DELIVERY_KEY
+        else:
+            stays = starts_link(joined, left) & (not has_expired(joined, left, cutoff))
+            key = stays * link_key(left, max(joined[left, RIGHT], 1), joined[left, AGE], width)
+        if (runs[left] != 0) & (key != 0):
+            runs[count] = runs[left]
+            for j in range(1 << count):
+                keys[(1 << count) + j] = keys[j] + key
+            count += 1
+        else:
+            untouched += key
+    for j in range(1 << count):
+        keys[j] += untouched
+    return count
+
+
+@allocating_kernel
+def with_room(array: np.ndarray, needed: int) -> np.ndarray:
+    """The array, or a longer copy of it if it is shorter than `needed`."""
+    if needed <= len(array):
+        return array
+    longer = np.empty(2 * needed, array.dtype)
+    for i in range(len(array)):
+        longer[i] = array[i]
+    return longer
+
+
+@allocating_kernel
+def _outcomes(
+    decisions: np.ndarray,
+    bits: np.ndarray,
+    flag_count: int,
+    p_s: np.ndarray,
+    cutoff: int,
+    width: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n = len(p_s) + 2
+    state, joined = np.empty((n, COLUMNS), np.int64), np.empty((n, COLUMNS), np.int64)
+    flags, runs = np.empty(flag_count, np.int8), np.empty(n, np.int64)
+    keys, chances = np.empty(1 << (n // 2), np.int64), np.empty(1 << (n // 2))
+    start = np.empty(len(bits) + 1, np.int64)
+    to, chance = np.empty(2 * len(bits), np.int64), np.empty(2 * len(bits))
+    start[0] = end = 0
+    for i in range(len(bits)):
+        unpack(decisions[i], width, state)
+        write_flags(bits[i], flags)
+        count, chances[0] = 1, 1.0
+        for run in range(resolve(state, flags, cutoff, width, joined, runs, keys)):
+            fails, holds = run_chances(runs[run], p_s)
+            count = split(chances, count, fails, holds)
+        if end + count > len(to):
+            to, chance = with_room(to, end + count), with_room(chance, end + count)
+        for j in range(count):
+            if chances[j] > 0:
+                to[end], chance[end] = max(keys[j], DELIVERED), chances[j]
+                end += 1
+        start[i + 1] = end
+    return start, to[:end], chance[:end]
+
+
+def outcomes(chain: Chain, decisions: np.ndarray, bits: np.ndarray) -> Rows:
+    """A row for each decision state and action, which leads to slot states' keys or DELIVERED."""
+    _, p_s, cutoff = parameters_of(chain)
+    bits = bits.astype(np.int64, copy=False)
+    return Rows(*_outcomes(decisions, bits, flag_count(chain), p_s, cutoff, field_width(chain)))
+
+
+def sweep_order(chain: Chain, slots: np.ndarray) -> np.ndarray:
+    """An order of slot states in which a slot moves on unless it loses a link.
+
+    That is by the oldest link's age. With no cutoff it is by the links' length, and then fewness.
+    """
+    width = field_width(chain)
+    rank, depth = np.zeros(len(slots), np.int64), 0
+    for segment in range(chain.n - 1):
+        field = (slots >> (segment * width)) & (2**width - 1)
+        if chain.cutoff is None:
+            depth += field >> 1
+            rank += chain.n * depth - (field >> 1)
+            depth -= field & 1
+        else:
+            np.maximum(rank, field >> 1, out=rank)
+    return np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")

@@ -1,0 +1,146 @@
+"""The exact delivery time of any policy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.agents.intake import as_agent
+from repeater_gym.chain import Chain
+from repeater_gym.exact.building.transitions import DELIVERED, Rows
+from repeater_gym.exact.scoring import distribution
+from repeater_gym.exact.scoring.reach import Reached, explore
+from repeater_gym.exact.solving.gain import Estimate, close_bracket, rounding
+from repeater_gym.exact.solving.markov import MarkovChain
+from repeater_gym.support import checks
+from repeater_gym.support.progress import Progress
+
+MAX_PMF_SLOTS = 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What `evaluate` returns: the delivery time T of a policy, as a random variable.
+
+    Attributes:
+        chain: The chain.
+        delivery_time: The mean of T, in slots: `inf` if the policy may never deliver.
+        error_bound: A proven bound on its absolute error.
+    """
+
+    chain: Chain
+    delivery_time: float
+    error_bound: float
+    _reached: Reached = field(repr=False)
+    _markov: MarkovChain = field(repr=False)
+    _values: np.ndarray = field(repr=False)  # h(s) = 1 − T(s)/T, and 1 for a delivery
+    _trapped: np.ndarray = field(repr=False)  # the states of cycles that never deliver
+
+    @cached_property
+    def std(self) -> float:
+        """The standard deviation of T."""
+        if self.delivery_time == math.inf:
+            return math.inf
+        # Each slot adds its surprise, squared. Unlike E[T²] − E[T]², nothing large cancels.
+        rows = self._markov.rows
+        surprise = self._values[rows.owners()] - self._values[rows.to] + 1 / self.delivery_time
+        return self.delivery_time * math.sqrt(self._visits @ rows.sums(surprise**2))
+
+    def pmf(self, slots: int) -> np.ndarray:
+        """`pmf(k)[i]` is P(T = i + 1), for the first k slots."""
+        slots = checks.whole("slots", slots, 0, MAX_PMF_SLOTS, "For the far tail, use `quantile`.")
+        return distribution.pmf(self._markov.rows, slots)
+
+    def quantile(self, q: float) -> float:
+        """The least whole t with P(T ≤ t) ≥ q, or `inf` if there is none."""
+        q = checks.within(
+            "q", q, 0, math.nextafter(1, 0), "a probability between 0 and 1, such as 0.99"
+        )
+        return distribution.quantile(self._markov, self._hopeful, q)
+
+    @cached_property
+    def _visits(self) -> np.ndarray:
+        """How often an episode begins a slot in each slot state."""
+        if not self._trapped.any():
+            return self._markov.visits()
+        # Let a trap end the episode as a delivery does. The visits before it are the same.
+        rows = self._markov.rows
+        ended = rows._replace(to=np.where(self._trapped[rows.owners()], DELIVERED, rows.to))
+        return np.where(self._trapped, np.inf, MarkovChain(ended, 0).visits())
+
+    @cached_property
+    def _hopeful(self) -> np.ndarray:
+        """From each slot state, the chance that a delivery ever comes."""
+        if not self._trapped.any():
+            return np.ones(self._markov.count)
+        from scipy import sparse
+        from scipy.sparse.linalg import spsolve
+
+        rows, chances = self._markov.rows, np.zeros(self._markov.count)
+        delivers, rest = rows.sums(rows.to == DELIVERED), np.flatnonzero(~self._trapped)
+        if delivers.any():
+            stays = self._markov.matrix()[rest][:, rest]
+            chances[rest] = spsolve((sparse.eye_array(len(rest)) - stays).tocsc(), delivers[rest])
+        return chances
+
+
+def evaluate(
+    chain: Chain,
+    policy: Any,
+    *,
+    action_mode: str | None = None,
+    observation: str | None = None,
+    deterministic: bool = True,
+    progress: bool | None = None,
+) -> Evaluation:
+    """The exact distribution of a policy's delivery time, with no sampling.
+
+    Args:
+        chain: The chain.
+        policy: A name, a callable from an observation to an action, one from `policies`, a
+            Stable-Baselines3 model, or a solution's policy.
+        action_mode: The actions that a callable gives. A model's are read off its spaces.
+        observation: The observations that a callable takes. Likewise.
+        deterministic: Whether a model acts greedily, or by its own distribution.
+        progress: Whether long work shows a bar on stderr. By default, on a terminal.
+
+    Raises:
+        TooLargeError: The states that the policy reaches cannot fit in memory.
+    """
+    agent = as_agent(chain, policy, action_mode, observation, deterministic)
+    with Progress(progress) as bar:
+        reached = explore(chain, agent, bar)
+        return evaluation_of(chain, reached, lambda share: bar.update("Evaluating", share))
+
+
+def evaluation_of(
+    chain: Chain, reached: Reached, report: Callable[[float], None] = lambda share: None
+) -> Evaluation:
+    markov = MarkovChain(reached.whole, rounding(chain))
+    estimate = Estimate.start(markov.count)
+    trapped = _trapped(reached.whole)
+    time, bound = math.inf, 0.0
+    if not trapped.any():
+        bracket = close_bracket(
+            estimate, lambda: markov.backup(estimate), lambda: markov.improve(estimate), report
+        )
+        time, bound = bracket.delivery_time(estimate.gain)
+    return Evaluation(chain, time, bound, reached, markov, estimate.value, trapped)
+
+
+def _trapped(rows: Rows) -> np.ndarray:
+    """The states of closed classes: once in one, the chain stays there and never delivers."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    count = len(rows.start) - 1
+    to = np.where(rows.to == DELIVERED, count, rows.to)
+    owners = rows.owners()
+    graph = csr_array((np.ones(len(to), bool), (owners, to)), shape=(count + 1, count + 1))
+    classes, label = connected_components(graph, connection="strong")
+    closed = np.ones(classes, bool)
+    closed[label[owners][label[owners] != label[to]]] = False
+    return closed[label[:-1]]

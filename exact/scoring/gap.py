@@ -1,0 +1,118 @@
+"""A policy's gap to the optimum, and the decisions that it comes from."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.agents.intake import as_agent
+from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.exact.scoring.evaluation import Evaluation, evaluation_of
+from repeater_gym.exact.scoring.reach import explore
+from repeater_gym.exact.solving.gain import TOLERANCE
+from repeater_gym.exact.solving.solution import Solution, looked_up
+from repeater_gym.exact.solving.solver import SOLVED, solve
+from repeater_gym.slot.keys import states_of_keys
+from repeater_gym.slot.links import Links, links_of
+from repeater_gym.support import checks
+from repeater_gym.support.progress import Progress
+
+
+@dataclass(frozen=True)
+class Mistake:
+    """An action that loses time.
+
+    Attributes:
+        links: The decision state.
+        action: The policy's Discrete action there, less the bits that do nothing.
+        best_action: An optimal one.
+        visits: How often an episode meets this state and takes this action.
+        cost: `visits` × the slots that the action loses.
+    """
+
+    links: Links
+    action: int
+    best_action: int
+    visits: float
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """What `score` returns.
+
+    Attributes:
+        delivery_time: The policy's expected delivery time T.
+        optimal: The least possible one.
+        gap: T / optimal − 1.
+        evaluation: The whole distribution of T, and its error bound.
+    """
+
+    delivery_time: float
+    optimal: float
+    gap: float
+    evaluation: Evaluation = field(repr=False)
+    _solution: Solution = field(repr=False)
+
+    @cached_property
+    def mistakes(self) -> list[Mistake]:
+        """Every mistake that the policy makes, worst first. Their costs add up to T − optimal."""
+        reached, best = self.evaluation._reached, self._solution
+        arrivals = self.evaluation._visits[reached.generate.owners()] * reached.generate.chance
+        met = np.bincount(reached.generate.to, arrivals, len(reached.decisions))
+        owners = reached.act.owners()
+        visits, keys = met[owners] * reached.act.chance, reached.decisions[owners]
+        best_bits = looked_up(best._action_table, keys)
+        lost = best._mean_values(keys, best_bits) - best._mean_values(keys, reached.bits)
+        lost *= self.optimal
+        wrong = np.flatnonzero((lost > TOLERANCE) & (visits > 0))  # any less is a tie
+        wrong = wrong[np.lexsort((-lost[wrong], -visits[wrong] * lost[wrong]))]
+        columns = (
+            reached.bits[wrong],
+            best_bits[wrong],
+            visits[wrong],
+            visits[wrong] * lost[wrong],
+        )
+        states = states_of_keys(best.chain, keys[wrong])
+        rows = zip(states, *(column.tolist() for column in columns), strict=True)
+        return [Mistake(links_of(state), *numbers) for state, *numbers in rows]
+
+
+def score(
+    chain: Chain,
+    policy: Any,
+    *,
+    optimum: Solution | None = None,
+    action_mode: str | None = None,
+    observation: str | None = None,
+    deterministic: bool = True,
+    progress: bool | None = None,
+) -> Score:
+    """A policy's exact gap to the optimum. It takes what `evaluate` takes.
+
+    Args:
+        optimum: This chain's solution, if you have it. Else the chain is solved, unless it
+            was solved lately.
+    """
+    checked_chain(chain)
+    if optimum is not None and getattr(optimum, "chain", None) != chain:
+        raise ValueError(
+            f"optimum is {checks.shown(getattr(optimum, 'chain', optimum))}. "
+            f"Give the solution of the chain that is scored: {chain}."
+        )
+    agent = as_agent(chain, policy, action_mode, observation, deterministic)
+    optimum = optimum or SOLVED.get(chain) or solve(chain, progress=progress)
+    with Progress(progress) as bar:
+        result = evaluation_of(chain, explore(chain, agent, bar))
+    gap = gap_between(result, optimum)
+    return Score(result.delivery_time, optimum.delivery_time, gap, result, optimum)
+
+
+def gap_between(result: Evaluation, optimum: Solution) -> float:
+    """T / optimal − 1, and exactly 0 where the two times agree within their bounds."""
+    unsure = result.error_bound + optimum.error_bound
+    if math.isclose(result.delivery_time, optimum.delivery_time, rel_tol=0, abs_tol=unsure):
+        return 0.0
+    return result.delivery_time / optimum.delivery_time - 1

@@ -1,0 +1,1 @@
+"""Solving the MDP with a proven bound, and keeping the solution."""

@@ -1,0 +1,110 @@
+"""The solution file: an `.npz` of plain arrays and a JSON header. See docs/files.md."""
+
+import json
+import math
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.chain import Chain, flag_count
+from repeater_gym.exact import memory
+from repeater_gym.slot.keys import field_width, fits_in_key
+from repeater_gym.support import files
+
+FORMAT = 1
+KIND = "repeater-gym solution"
+
+_ARRAYS = {"slots": np.int64, "values": np.float64, "decisions": np.int64, "actions": np.int32}
+_SCALARS = {"method": str, "delivery_time": float, "error_bound": float, "bunched": bool}
+
+
+class _Refused(ValueError):
+    """The file is whole, but is not one that this release reads."""
+
+
+def write(path: files.PathLike, fields: dict[str, Any]) -> None:
+    header = {"kind": KIND, "chain": asdict(fields["chain"])}
+    header |= {name: kind(fields[name]) for name, kind in _SCALARS.items()}
+    arrays = {name: fields[name] for name in _ARRAYS}
+    with files.atomic(path) as file:
+        np.savez_compressed(file, format=FORMAT, header=json.dumps(header), **arrays)
+
+
+def read(path: files.PathLike) -> dict[str, Any]:
+    path = Path(path)
+    with path.open("rb") as file:
+        if file.read(4) != b"PK\x03\x04":
+            cause = "is empty" if file.tell() == 0 else "is not an .npz file"
+            raise ValueError(f"{path} {cause}. Give a file that `solution.save` wrote.")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read_archive(archive)
+        except _Refused as error:
+            raise ValueError(f"{path} {error}") from None
+        except Exception as error:  # zipfile, zlib, NumPy and json each have errors of their own
+            raise ValueError(
+                f"{path} is cut off or damaged ({error or type(error).__name__}). "
+                "Copy it again, or solve the chain again."
+            ) from None
+
+
+def _read_archive(archive: zipfile.ZipFile) -> dict[str, Any]:
+    if not {"format.npy", "header.npy"} & set(archive.namelist()):
+        raise _Refused("is an archive, but not a solution. Give a file that `solution.save` wrote.")
+    if not memory.fits(size := sum(member.file_size for member in archive.infolist())):
+        raise _Refused(f"holds {memory.gib(size)}, more than the memory that is free.")
+    version = int(_read_array(archive, "format"))
+    if version > FORMAT:
+        raise _Refused(
+            f"has format {version}, newer than this release's {FORMAT}. Upgrade repeater-gym."
+        )
+    header = json.loads(str(_read_array(archive, "header")))
+    _expect(version == FORMAT and header["kind"] == KIND, "its header is not a solution's")
+    chain = Chain(**header["chain"])
+    fields = {name: header[name] for name in _SCALARS}
+    fields |= {name: _read_array(archive, name) for name in _ARRAYS}
+    _check(chain, fields)
+    return fields | {"chain": chain}
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        _expect(not member.read(1), f"{name} is too long")  # reading to the end checks the CRC
+        return array
+
+
+def _check(chain: Chain, fields: dict[str, Any]) -> None:
+    """The kernels check no bounds, so nothing out of range may reach them."""
+    for name, kind in _SCALARS.items():
+        _expect(isinstance(fields[name], kind), f"{name} is not a {kind.__name__}")
+    for name, dtype in _ARRAYS.items():
+        _expect(fields[name].ndim == 1 and fields[name].dtype == dtype, f"{name} has another type")
+    _expect(fits_in_key(chain), "its chain is too large")
+    _expect(1 <= fields["delivery_time"] < math.inf, "delivery_time is out of range")
+    _expect(0 <= fields["error_bound"] < math.inf, "error_bound is out of range")
+    _expect(bool(np.isfinite(fields["values"]).all()), "values is not finite")
+    for keys, entries in (("slots", "values"), ("decisions", "actions")):
+        _expect(len(fields[keys]) == len(fields[entries]) > 0, f"{keys} and {entries} differ")
+        _expect(_are_states(chain, fields[keys]), f"{keys} are not states of its chain")
+    _expect(not (fields["actions"] >> min(flag_count(chain), 31)).any(), "actions is out of range")
+
+
+def _are_states(chain: Chain, keys: np.ndarray) -> bool:
+    """Whether every link that starts also ends, and none is older than the cutoff."""
+    width, depth = field_width(chain), np.zeros(len(keys), np.int8)
+    for segment in range(chain.n - 1):
+        field = (keys >> (segment * width)) & (2**width - 1)
+        depth += field > 1
+        depth -= (field & 1).astype(np.int8)
+        if depth.min() < 0 or field.max() // 2 - 1 > (chain.cutoff or 0):
+            return False
+    return not depth.any() and not (keys >> ((chain.n - 1) * width)).any()
+
+
+def _expect(holds: bool, otherwise: str) -> None:
+    if not holds:
+        raise ValueError(otherwise)

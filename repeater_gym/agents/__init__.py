@@ -1,0 +1,1 @@
+"""Every kind of policy, in the one form that scoring and simulation ask."""

@@ -1,0 +1,91 @@
+"""The one form into which `evaluate`, `score` and `simulate` turn every kind of policy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.chain import Chain, flag_count
+from repeater_gym.slot import actions, observations
+from repeater_gym.support import checks
+
+Ask = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Agent:
+    """A policy on one chain, asked about a batch of states at a time.
+
+    Attributes:
+        ask: From states to a row for each: a chance for each flag (0 or 1, if the policy is
+            deterministic), or with `joint` a chance for each Discrete action.
+        joint: See `ask`.
+        trusted: False for users' code, which might answer one state in two ways.
+        compiled: The rule and table with which kernels can run it by themselves.
+        ask_with_memory: For a recurrent model, in place of `ask`. It takes all the simulator's
+            lanes at each slot, and which of them begin an episode.
+    """
+
+    ask: Ask
+    joint: bool = False
+    trusted: bool = True
+    compiled: tuple[int, np.ndarray] | None = None
+    ask_with_memory: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class Interface:
+    """How a policy meets a chain: the observations that it takes, and the actions that it gives."""
+
+    chain: Chain
+    action_mode: str
+    observation: str
+
+    def observe(self, states: np.ndarray) -> np.ndarray:
+        return observations.observe(self.chain, states, self.observation)
+
+    def flags(self, answers: Any, rows: int) -> np.ndarray:
+        actions.space(self.chain, self.action_mode)  # refuses a mode that the chain cannot have
+        return actions.checked_flags(answers, rows, flag_count(self.chain), self.action_mode)
+
+
+def interface(chain: Chain, action_mode: str | None, observation: str | None) -> Interface:
+    mode = "discrete" if action_mode is None else action_mode
+    kind = "qubits" if observation is None else observation
+    return Interface(
+        chain,
+        checks.one_of("action_mode", mode, actions.MODES),
+        checks.one_of("observation", kind, observations.KINDS),
+    )
+
+
+def sampled_flags(
+    chances: np.ndarray, joint: bool, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """An action drawn from each row that an agent gave."""
+    if joint:
+        totals = chances.cumsum(axis=1)
+        draws = generator.random((len(chances), 1)) * totals[:, -1:]
+        return actions.flags_of_bits((totals <= draws).sum(axis=1), count)
+    if chances.dtype.kind == "f":
+        return (generator.random(chances.shape) < chances).view(np.int8)
+    return chances
+
+
+def checked_chances(answer: Any, shape: tuple[int, int], joint: bool) -> np.ndarray:
+    chances = np.asarray(answer, float)
+    if chances.shape != shape:
+        raise ValueError(
+            f"The stochastic policy returned shape {chances.shape}. Return {shape}: for each "
+            f"observation, a probability for each {'action' if joint else 'flag'}."
+        )
+    valid = ((chances >= 0) & (chances <= 1 + 1e-6)).all(axis=1)
+    if joint:
+        valid &= abs(chances.sum(axis=1) - 1) < 1e-4  # float32 sums are only so good
+    if not valid.all():
+        raise ValueError(
+            f"The stochastic policy returned the row {checks.shown(chances[~valid][0])}. "
+            f"Return probabilities from 0 to 1{' that add up to 1' * joint}."
+        )
+    return chances / chances.sum(axis=1, keepdims=True) if joint else np.minimum(chances, 1)

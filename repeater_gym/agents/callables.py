@@ -1,0 +1,49 @@
+"""Policies that users can call on observations, as in `env.step(policy(obs))`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.agents.agent import Agent, sampled_flags
+from repeater_gym.chain import Chain, flag_count
+from repeater_gym.slot import actions, observations
+from repeater_gym.support import checks
+
+
+@dataclass(frozen=True, eq=False)
+class StatePolicy:
+    """A policy that reads the state, so either observation and either action mode will do."""
+
+    chain: Chain
+    agent: Agent = field(repr=False)
+    generator: np.random.Generator = field(default_factory=np.random.default_rng, repr=False)
+
+    def __call__(self, obs: Any, action_mode: str = "discrete") -> Any:
+        """The action for an observation, or the actions for a batch of them."""
+        mode = checks.one_of("action_mode", action_mode, actions.MODES)
+        actions.space(self.chain, mode)
+        chances = self.agent.ask(observations.states_seen(self.chain, obs))
+        flags = sampled_flags(chances, False, flag_count(self.chain), self.generator)
+        chosen = actions.in_mode(flags, mode)
+        if np.ndim(obs) == 2:
+            return chosen
+        return int(chosen[0]) if mode == "discrete" else chosen[0]
+
+
+@dataclass(frozen=True)
+class BatchPolicy:
+    """A function of many observations. Called on one, it gives an action for `env.step`."""
+
+    function: Callable[[np.ndarray], Any]
+    gives_chances: bool
+
+    def __call__(self, obs: Any, action_mode: str = "discrete") -> Any:
+        answer = np.asarray(self.function(np.asarray(obs)[None]))[0]
+        if not self.gives_chances:
+            return answer
+        generator = np.random.default_rng()
+        if checks.one_of("action_mode", action_mode, actions.MODES) == "multibinary":
+            return (generator.random(len(answer)) < answer).astype(np.int8)
+        return int(generator.choice(len(answer), p=answer / answer.sum(dtype=float)))

@@ -1,0 +1,59 @@
+"""From each kind of policy that a user may give, to an `Agent`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.agents import models
+from repeater_gym.agents.agent import Agent, Interface, checked_chances, interface
+from repeater_gym.agents.callables import BatchPolicy, StatePolicy
+from repeater_gym.agents.compiled import NAMES, named_agent
+from repeater_gym.chain import Chain, check_same_states, checked_chain
+from repeater_gym.slot import actions
+from repeater_gym.support import checks
+
+
+def as_agent(
+    chain: Chain,
+    policy: Any,
+    action_mode: str | None = None,
+    observation: str | None = None,
+    deterministic: bool = True,
+) -> Agent:
+    """Any kind of policy, ready to be asked about this chain's states."""
+    face = interface(checked_chain(chain), action_mode, observation)
+    deterministic = checks.switch("deterministic", deterministic)
+    if isinstance(policy, str):
+        return named_agent(chain, policy)
+    if models.is_model(policy):
+        return models.model_agent(chain, policy, action_mode, observation, deterministic)
+    if isinstance(getattr(policy, "policy", None), StatePolicy):  # a solution
+        policy = policy.policy
+    if isinstance(policy, StatePolicy):
+        check_same_states("The policy", policy.chain, chain)
+        return policy.agent
+    if not callable(policy):
+        raise TypeError(
+            f"policy is {checks.shown(policy)}. Give a name ({', '.join(NAMES)}), a callable from "
+            "an observation to an action, a Stable-Baselines3 model, or a solution's policy."
+        )
+    if not isinstance(policy, BatchPolicy):
+        return _acting(face, lambda seen: [*map(policy, seen)])
+    return (_drawing if policy.gives_chances else _acting)(face, policy.function)
+
+
+def _acting(face: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
+    return Agent(
+        lambda states: face.flags(function(face.observe(states)), len(states)), trusted=False
+    )
+
+
+def _drawing(face: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
+    actions.space(face.chain, face.action_mode)  # refuses a mode that the chain cannot have
+    joint, width = face.action_mode == "discrete", actions.mask_size(face.chain, face.action_mode)
+
+    def ask(states: np.ndarray) -> np.ndarray:
+        return checked_chances(function(face.observe(states)), (len(states), width), joint)
+
+    return Agent(ask, joint=joint, trusted=False)

@@ -1,0 +1,1 @@
+"""Many independent jobs, and the file that keeps their results."""

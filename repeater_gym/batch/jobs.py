@@ -1,0 +1,152 @@
+"""Run independent jobs on this machine's cores, or on a Dask cluster.
+
+A job is a function of no arguments. It returns its whole result, since workers share no disk with
+the client. Results come back as they finish, each with its job's index.
+"""
+
+import os
+import signal
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import contextmanager, suppress
+from itertools import islice
+from typing import Any, TypeVar
+
+from repeater_gym.support.errors import needs_extra
+
+R = TypeVar("R")
+
+_CONNECT_SECONDS = 10
+_AHEAD_ON_CLUSTER = 2_000
+
+
+class WorkerLostError(ChildProcessError):
+    """Each worker that took this job died of it."""
+
+
+def on_threads(jobs: Sequence[Callable[[], R]], workers: int) -> Iterator[tuple[int, R]]:
+    """For short jobs that spend their time in kernels."""
+    with ThreadPoolExecutor(workers) as pool:
+        yield from _as_finished(pool, jobs, workers)
+
+
+def on_processes(jobs: Sequence[Callable[[], R]], workers: int) -> Iterator[tuple[int, R]]:
+    """For jobs that spend their time in Python. One worker means this very process.
+
+    The workers are fresh interpreters that do not import `__main__`, so this works from a
+    notebook, or from a script with no `if __name__ == "__main__"`.
+    """
+    if workers == 1 or len(jobs) < 2:
+        yield from ((index, job()) for index, job in enumerate(jobs))
+        return
+    with needs_extra("baselines"):
+        from joblib.externals.loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(min(workers, len(jobs)), initializer=_serve, initargs=(os.getpid(),))
+    try:
+        yield from _as_finished(pool, jobs, workers)
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end with it, even if it is killed."""
+    import psutil
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _as_finished(
+    pool: Executor, jobs: Sequence[Callable[[], R]], ahead: int
+) -> Iterator[tuple[int, R]]:
+    """After a job fails, no more begin, but those that are running finish and are handed over."""
+    waiting, running, failure = enumerate(jobs), dict[Future[R], int](), None
+    while True:
+        if failure is None:
+            for index, job in islice(waiting, ahead - len(running)):
+                running[pool.submit(job)] = index
+        if not running:
+            break
+        for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+            index = running.pop(future)
+            if future.exception() is None:
+                yield index, future.result()
+            else:
+                failure = failure or future.exception()
+    if failure:
+        raise failure
+
+
+def on_cluster(
+    jobs: Sequence[Callable[[], R]], scheduler: Any
+) -> Iterator[tuple[int, R | WorkerLostError]]:
+    """`scheduler` is an address or a `distributed.Client`. Dask runs a dead worker's jobs again."""
+    with needs_extra("cluster"):
+        from distributed import KilledWorker, as_completed
+
+    with _client_for(scheduler) as client:
+        waiting, batch = enumerate(jobs), uuid.uuid4().hex
+        indices: dict[str, int] = {}
+        running = as_completed(loop=client.loop)
+
+        def submit(count: int) -> None:
+            for index, job in islice(waiting, count):
+                indices[key := f"repeater-gym-{batch}-{index}"] = index
+                running.add(client.submit(job, key=key, priority=-index))
+
+        submit(_AHEAD_ON_CLUSTER)
+        for future in running:
+            try:
+                result = future.result()
+            except KilledWorker:
+                result = WorkerLostError("it ended each worker that took it")
+            except CancelledError:
+                raise ConnectionError(
+                    "The scheduler was lost. Finished rows are kept: run again for the rest."
+                ) from None
+            yield indices.pop(future.key), result
+            future.release()
+            submit(1)
+
+
+@contextmanager
+def _client_for(scheduler: Any) -> Iterator[Any]:
+    from distributed import Client
+
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    try:
+        if not isinstance(scheduler, str) or not scheduler:
+            raise ValueError("it is not an address")
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"scheduler is {scheduler!r}, but no Dask scheduler answers there ({error}). "
+            "Give the address that `dask scheduler` prints, such as tcp://HOST:8786."
+        ) from None
+    with client:
+        if not client.nthreads():
+            print(
+                f"Waiting for a worker: start one with `dask worker {scheduler}`.", file=sys.stderr
+            )
+        yield client

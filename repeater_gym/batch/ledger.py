@@ -1,0 +1,186 @@
+"""A CSV of results that gains a row at a time, and that a later run takes up where it stopped.
+
+It is read as a spreadsheet may have saved it: in another encoding, with another delimiter, with
+decimal commas, with its rows sorted, or with columns and notes of the user's own, which are kept.
+"""
+
+import codecs
+import csv
+import io
+import os
+import re
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from repeater_gym.batch.csv_values import written
+from repeater_gym.support import files
+
+Row = dict[str, Any]
+Parser = Callable[[str], Any]
+
+_LEGACY = "cp1252"
+_DELIMITERS = ",;\t|"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+
+
+class _Unreadable(Exception):
+    """Its arguments are a column's name, and the cell."""
+
+
+class Ledger:
+    """The rows of a results file, by their keys. With no path, they are kept in memory alone.
+
+    Args:
+        columns: Each column's parser, in order. The last column must never be empty: that tells
+            a whole row from one that a kill cut short.
+        key: What makes two rows the same piece of work.
+        kind: What such a file is called in errors.
+    """
+
+    def __init__(
+        self,
+        path: files.PathLike | None,
+        columns: Mapping[str, Parser],
+        key: Callable[[Row], Hashable],
+        kind: str,
+    ) -> None:
+        self.rows: dict[Hashable, Row] = {}
+        self._columns, self._key, self._kind = columns, key, kind
+        self._path = None if path is None else Path(path)
+        self._header, self._encoding, self._delimiter, self._newline = (
+            [*columns],
+            "utf-8",
+            ",",
+            "\n",
+        )
+        self._decimal_comma = self._open_line = False
+        self._torn_bytes = 0
+        if self._path is not None and self._path.is_file() and self._path.stat().st_size:
+            self._read(self._path)
+
+    def prepare(self) -> None:
+        """Make the file ready for rows, so that a bad path is found before any work is done."""
+        if self._path is not None:
+            files.check_writable(self._path)
+            if not self._path.exists() or not self._path.stat().st_size:
+                files.write_csv(self._path, self._header, [])
+            with self._path.open("ab") as file:
+                if self._torn_bytes:
+                    file.truncate(file.tell() - self._torn_bytes)
+
+    def add(self, row: Row, for_none: Mapping[str, str] | None = None) -> None:
+        """Keep the row, and have it on disk before returning. `for_none` spells a column's None."""
+        self.rows[self._key(row)] = row
+        if self._path is None:
+            return
+        line = io.StringIO(newline="")
+        line.write(self._newline * self._open_line)
+        spelled = dict(for_none or {}) | {
+            name: cell for name, cell in row.items() if cell is not None
+        }
+        cells = (written(spelled.get(name), self._decimal_comma) for name in self._header)
+        csv.writer(line, delimiter=self._delimiter, lineterminator=self._newline).writerow(cells)
+        with self._path.open("ab") as file:
+            file.write(line.getvalue().encode(self._encoding, "backslashreplace"))
+            file.flush()
+            os.fsync(file.fileno())
+        self._open_line = False
+
+    def _read(self, path: Path) -> None:
+        content = self._decoded(path.read_bytes())
+        if ending := re.search(r"\r\n|\r|\n", content):
+            self._newline = ending.group()
+        self._open_line = not content.endswith(("\n", "\r"))
+        lines = io.StringIO(content, newline="").readlines()
+        top = self._find_header(path, lines)
+        reader = csv.reader(lines[top + 1 :], delimiter=self._delimiter, skipinitialspace=True)
+        try:
+            numbered = [(top + 1 + reader.line_num, [*map(str.strip, cells)]) for cells in reader]
+        except csv.Error as error:
+            raise self._unknown(path, f"line {top + 1 + reader.line_num}: {error}") from None
+        for line, cells in numbered:
+            try:
+                self._take(cells)
+            except _Unreadable as error:
+                name, cell = error.args
+                if self._open_line and line == len(lines) and self._is_torn(cells, name):
+                    self._torn_bytes, self._open_line = len(lines[-1].encode()), False
+                else:
+                    warnings.warn(
+                        f"{path}, line {line}: {name} is {cell[:40]!r}, which cannot be read. "
+                        "The line is left as it is, and does not count as done."
+                        + " Save the file as UTF-8."
+                        * (self._encoding == _LEGACY),
+                        stacklevel=2,
+                    )
+
+    def _decoded(self, data: bytes) -> str:
+        for mark, encoding in _MARKS:
+            if data.startswith(mark):
+                self._encoding = encoding
+                return data[len(mark) :].decode(encoding, "replace")
+        if b"\0" in data[:2]:
+            self._encoding = "utf-16-le" if data[0] else "utf-16-be"
+            return data.decode(self._encoding, "replace")
+        try:
+            return data.decode()
+        except UnicodeDecodeError:  # code pages agree on numbers and ASCII text, and on no more
+            self._encoding = _LEGACY
+            return data.decode(self._encoding, "replace")
+
+    def _find_header(self, path: Path, lines: Sequence[str]) -> int:
+        for at, line in enumerate(lines[:20]):  # a title may stand above it
+            for delimiter in _DELIMITERS:
+                cells = next(
+                    csv.reader(
+                        [line[:10_000].replace("\0", "")],
+                        delimiter=delimiter,
+                        skipinitialspace=True,
+                    ),
+                    [],
+                )
+                names = [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
+                if all(names.count(name) == 1 for name in self._columns):
+                    self._header, self._delimiter = names, delimiter
+                    return at
+        raise self._unknown(path, f"it lacks a header with the columns {', '.join(self._columns)}")
+
+    def _take(self, cells: list[str]) -> None:
+        """Count a line as done, unless it is blank or the header again."""
+        own = {n: c for n, c in zip(self._header, cells, strict=False) if n in self._columns}
+        first, *_, last = self._columns
+        if not any(own.values()) or own.get(first, "").lower() == first:
+            return
+        row = {}
+        for name, parse in self._columns.items():
+            try:
+                row[name] = parse(own.get(name, ""))
+            except (ValueError, OverflowError):
+                raise _Unreadable(name, own.get(name, "")) from None
+            if isinstance(row[name], str) and self._encoding == _LEGACY and not row[name].isascii():
+                raise _Unreadable(name, own[name])
+            if isinstance(row[name], float) and re.fullmatch(r"-?\d+,\d+", own[name]):
+                self._decimal_comma = True
+        if not own.get(last):
+            raise _Unreadable(last, "")
+        self.rows[self._key(row)] = row
+
+    def _is_torn(self, cells: list[str], failed: str) -> bool:
+        """Whether these are the start of a row of ours, as a kill in mid-write leaves it."""
+        ours = self._encoding == "utf-8" and self._header == [*self._columns]
+        whole_so_far = failed not in self._header[: len(cells) - 1]
+        return ours and whole_so_far and (len(cells) > 1 or cells[0].isdecimal())
+
+    def _unknown(self, path: Path, reason: str) -> ValueError:
+        return ValueError(
+            f"{path} exists, but is not {self._kind}: {reason}. It was left as it is. "
+            "Give another path, or move that file."
+        )

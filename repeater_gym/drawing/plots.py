@@ -1,0 +1,94 @@
+"""Drawing with matplotlib: a chain, and panels of lines or heat maps. Nothing here uses pyplot."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.chain import Chain
+from repeater_gym.slot.links import Links
+from repeater_gym.support import files
+from repeater_gym.support.errors import needs_extra
+
+with needs_extra("plot"):
+    from matplotlib import colormaps
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Arc
+    from matplotlib.ticker import PercentFormatter
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_INK = "#222222"
+
+
+def panels(rows: int, columns: int) -> tuple[Figure, list[Any]]:
+    """A figure and its axes, row by row."""
+    figure = Figure((4.2 * columns + 0.6 * (columns == 1), 3.2 * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+        one.grid(alpha=0.25)
+        one.set_axisbelow(True)
+    return figure, axes
+
+
+def save(figure: Figure, path: files.PathLike, dpi: int = 300) -> None:
+    with files.atomic(path) as file:
+        figure.savefig(file, format="png", dpi=dpi)
+
+
+def shades(count: int) -> list[Any]:
+    """Colours for lines that are ordered."""
+    return list(colormaps["viridis"](np.linspace(0, 0.88, count)))
+
+
+def in_percent(axis: Any) -> None:
+    axis.set_major_formatter(PercentFormatter(1))
+
+
+def heat_map(
+    axes: Any, xs: Sequence[Any], ys: Sequence[Any], shares: np.ndarray, decimals: int
+) -> None:
+    """`shares[y, x]` as colours, each with its percentage written on it."""
+    image = axes.imshow(shares, origin="lower", aspect="auto", cmap="viridis")
+    axes.set_xticks(range(len(xs)), xs)
+    axes.set_yticks(range(len(ys)), ys)
+    axes.grid(False)
+    for (y, x), share in np.ndenumerate(shares):
+        colour = "white" if image.norm(share) < 0.6 else "black"
+        axes.text(
+            x, y, f"{100 * share:.{decimals}f}", ha="center", va="center", color=colour, size=8
+        )
+
+
+def chain_image(chain: Chain, links: Links) -> np.ndarray:
+    """An RGB picture whose size depends on n alone. An arc is red in its last slot."""
+    scale = min(1, 20 / chain.n)  # inches from node to node
+    height = 1.1 + 0.25 * (chain.n - 1)
+    figure = Figure((chain.n * scale, min(height * scale, 4)), dpi=96)
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, chain.n - 0.5), ylim=(-0.6, height - 0.6))
+    axes.set_axis_off()
+    held = set()
+    for left, right, age in links:
+        ends, rise = (left + 0.14, right - 0.14), 0.1 + 0.25 * (right - left)
+        held |= {*ends}
+        delivered = right - left == chain.n - 1
+        colour = COLOURS[2 if delivered else age == chain.cutoff]
+        middle, width = (left + right) / 2, ends[1] - ends[0]
+        axes.add_patch(Arc((middle, 0), width, 2 * rise, theta2=180, color=colour, lw=2.5 * scale))
+        if chain.cutoff is not None:
+            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colour}
+            axes.text(middle, rise, str(age), ha="center", va="center", size=10 * scale, bbox=box)
+    nodes = np.arange(chain.n)
+    qubits = [*(nodes[:-1] + 0.14), *(nodes[1:] - 0.14)]
+    axes.barh(0, 0.56, 0.34, nodes - 0.28, color="#E4E7EB", zorder=0)
+    fills = [_INK if qubit in held else "white" for qubit in qubits]
+    axes.scatter(qubits, np.zeros(len(qubits)), 130 * scale**2, fills, edgecolors=_INK, zorder=3)
+    for node in nodes[:: max(chain.n // 50, 1)]:
+        axes.text(
+            node, -0.38, str(node), ha="center", va="center", size=max(10 * scale, 6), color=_INK
+        )
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[:, :, :3].copy()

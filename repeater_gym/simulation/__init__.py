@@ -1,0 +1,1 @@
+"""Playing episodes, for a chain of any length."""

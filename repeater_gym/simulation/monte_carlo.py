@@ -1,0 +1,102 @@
+"""Monte Carlo estimates of a policy's delivery time, for a chain of any length."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.agents.intake import as_agent
+from repeater_gym.chain import Chain
+from repeater_gym.fidelity import optional_noise
+from repeater_gym.simulation import rollouts
+from repeater_gym.support import checks
+from repeater_gym.support.progress import Progress
+from repeater_gym.support.threads import thread_count
+
+MAX_EPISODES = 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """What `simulate` returns.
+
+    Attributes:
+        mean: The mean of `times`, or `inf` if no episode delivered.
+        interval: A 95% confidence interval of the mean, `(low, high)`, by Student's t.
+        unfinished: How many episodes did not deliver. They are in none of the other figures.
+        times: The delivery time of each episode that delivered, in slots.
+        fidelities: Their delivered fidelities, if `f_new` and `tau` were given.
+    """
+
+    mean: float
+    interval: tuple[float, float]
+    unfinished: int
+    times: np.ndarray = field(repr=False)
+    fidelities: np.ndarray | None = field(repr=False)
+
+
+def simulate(
+    chain: Chain,
+    policy: Any,
+    episodes: int = 10_000,
+    seed: int | None = None,
+    *,
+    max_slots: int = 1_000_000,
+    f_new: float | None = None,
+    tau: float | None = None,
+    action_mode: str | None = None,
+    observation: str | None = None,
+    deterministic: bool = True,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Simulation:
+    """Play episodes from the empty chain. It takes every policy that `exact.evaluate` takes.
+
+    Named policies and solutions run compiled, on all cores. Others are asked about many episodes
+    at once. If deliveries stop coming, it gives up and counts the rest as unfinished.
+
+    Args:
+        episodes: How many to play.
+        seed: The same seed gives the same result, on any number of threads.
+        max_slots: An episode is cut short here, counted in `unfinished`, and warned of.
+        f_new: With `tau`, gives `fidelities`: the fidelity of a new link.
+        tau: The memories' lifetime, in slots.
+        threads: By default, one for each core.
+    """
+    agent = as_agent(chain, policy, action_mode, observation, deterministic)
+    episodes = checks.whole("episodes", episodes, 1, MAX_EPISODES, "Pool several seeds' runs.")
+    max_slots = checks.whole("max_slots", max_slots, 1, 10**15)
+    noise, threads = optional_noise(f_new, tau), thread_count(threads)
+    generator = np.random.default_rng(None if seed is None else checks.whole("seed", seed, 0))
+    with Progress(progress) as bar:
+        run = rollouts.Run(chain, episodes, max_slots, generator, bar)
+        gave_up = run.play_compiled(*agent.compiled, threads) if agent.compiled else run.play(agent)
+    finished = run.times > 0
+    times = run.times[finished]
+    if unfinished := episodes - len(times):
+        ending = (
+            "were given up, since deliveries had stopped coming within"
+            if gave_up
+            else "were cut short at"
+        )
+        warnings.warn(
+            f"{unfinished:,} of {episodes:,} episodes are unfinished: they {ending} "
+            f"max_slots={max_slots:,}. They are left out of times, so its mean is too low. "
+            "The policy may never deliver: exact.evaluate can tell. If it does, raise max_slots.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    mean = float(times.mean()) if len(times) else math.inf
+    fidelities = noise.delivered_fidelity(chain.n, run.wear[finished]) if noise else None
+    return Simulation(mean, _interval(times, mean), unfinished, times, fidelities)
+
+
+def _interval(times: np.ndarray, mean: float) -> tuple[float, float]:
+    from scipy.special import stdtrit
+
+    if len(times) < 2:
+        return 1.0, math.inf
+    half = float(stdtrit(len(times) - 1, 0.975) * times.std(ddof=1) / math.sqrt(len(times)))
+    return max(mean - half, 1.0), mean + half

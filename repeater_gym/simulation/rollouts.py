@@ -1,0 +1,165 @@
+"""How `simulate` plays its episodes. Each has a random stream of its own, by its number."""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from repeater_gym.agents.agent import Agent, sampled_flags
+from repeater_gym.agents.compiled import Compiled, choose
+from repeater_gym.chain import Chain, flag_count
+from repeater_gym.slot import actions
+from repeater_gym.slot.dynamics import (
+    WEAR,
+    Parameters,
+    advance,
+    copy_into,
+    empty_states,
+    parameters_of,
+    restart,
+)
+from repeater_gym.slot.keys import field_width
+from repeater_gym.slot.streams import start_stream
+from repeater_gym.support.jit import allocating_kernel, kernel
+from repeater_gym.support.progress import Progress
+from repeater_gym.support.threads import in_threads, spans
+
+_NODE_SLOTS_A_CALL = 2**23  # about a twentieth of a second, after which Ctrl-C gets its turn
+_COMPILED_PATIENCE = 2**28  # in slots × nodes without a delivery, before giving up
+_PATIENCE = 2**22
+_LANES = 1024
+_IDLE = -1
+
+
+class Episodes(NamedTuple):
+    """What is played, and by episode its `times`, with 0 for an unfinished one, and `wear`."""
+
+    chain: Parameters
+    flag_count: int
+    max_slots: int
+    seed: np.uint64
+    times: np.ndarray
+    wear: np.ndarray
+
+
+class Lanes(NamedTuple):
+    """Episodes under way, a row for each: which is `playing`, and how many `slots` it has had."""
+
+    states: np.ndarray
+    rngs: np.ndarray
+    playing: np.ndarray
+    slots: np.ndarray
+
+
+def _idle_lanes(count: int, n: int) -> Lanes:
+    rngs, slots = np.zeros((count, 1), np.uint64), np.zeros(count, np.int64)
+    return Lanes(empty_states(count, n), rngs, np.full(count, _IDLE), slots)
+
+
+@allocating_kernel
+def _play_compiled(run: Episodes, policy: Compiled, kept: Lanes, episode: int, end: int) -> int:
+    """Go on in one lane for a while, toward the episode `end`. Returns the one that it got to."""
+    # Copies in this thread's own memory: threads that write to one cache line slow each other.
+    state, rng, slot = kept.states[0].copy(), kept.rngs[0].copy(), kept.slots[0]
+    flags = np.zeros(run.flag_count, np.int8)
+    for _ in range(_NODE_SLOTS_A_CALL // len(state)):
+        if slot == 0:
+            start_stream(rng, run.seed, episode)
+            restart(state, run.chain.p, rng)
+        known = choose(policy, state, rng, flags)
+        assert known, "the solution lacks a state"
+        slot += 1
+        delivered = advance(state, flags, run.chain, rng)
+        if delivered or slot == run.max_slots:
+            run.times[episode], run.wear[episode] = slot * delivered, state[0, WEAR]
+            episode, slot = episode + 1, 0
+            if episode == end:
+                break
+    copy_into(kept.states[0], state)
+    kept.rngs[0, 0], kept.slots[0] = rng[0], slot
+    return episode
+
+
+@kernel
+def _play_lanes(run: Episodes, lanes: Lanes, flags: np.ndarray, begun: int) -> tuple[int, int]:
+    """Play a slot in each lane, and fill idle ones. Returns the episodes begun, and deliveries."""
+    (states, rngs, playing, slots), deliveries = lanes, 0
+    for lane in range(len(states)):
+        if playing[lane] != _IDLE:
+            slots[lane] += 1
+            delivered = advance(states[lane], flags[lane], run.chain, rngs[lane])
+            if delivered or slots[lane] == run.max_slots:
+                run.times[playing[lane]] = slots[lane] * delivered
+                run.wear[playing[lane]] = states[lane, 0, WEAR]
+                playing[lane] = _IDLE
+                deliveries += delivered
+        if playing[lane] == _IDLE:
+            start_stream(rngs[lane], run.seed, begun)
+            restart(states[lane], run.chain.p, rngs[lane])
+            if begun < len(run.times):
+                playing[lane], slots[lane] = begun, 0
+                begun += 1
+    return begun, deliveries
+
+
+class Run:
+    """One simulation. It fills `times`, with 0 for an unfinished episode, and `wear`."""
+
+    def __init__(
+        self,
+        chain: Chain,
+        episodes: int,
+        max_slots: int,
+        generator: np.random.Generator,
+        bar: Progress,
+    ) -> None:
+        self.times, self.wear = np.zeros(episodes, np.int64), np.zeros(episodes, np.int64)
+        self._chain, self._max_slots, self._generator, self._bar = chain, max_slots, generator, bar
+        seed = generator.integers(2**64, dtype=np.uint64)
+        self._episodes = Episodes(
+            parameters_of(chain), flag_count(chain), max_slots, seed, self.times, self.wear
+        )
+
+    def play_compiled(self, rule: int, table: np.ndarray, threads: int) -> bool:
+        """Play a rule of the kernels' own. Returns whether it gave up."""
+        chain, stop = self._chain, threading.Event()
+        policy = Compiled(rule, table, field_width(chain))
+
+        def play(span: tuple[int, int]) -> int:
+            (episode, end), lane = span, _idle_lanes(1, chain.n)
+            while episode < end and not stop.is_set():
+                episode = _play_compiled(self._episodes, policy, lane, episode, end)
+            return end
+
+        # One thread plays until the first delivery, so that giving up depends on the seed alone.
+        episodes, done = len(self.times), 0
+        while done < episodes and not self.times[:done].any():
+            if done * self._max_slots * chain.n >= _COMPILED_PATIENCE:
+                return True
+            done = play((done, min(2 * done + 1, episodes)))
+        size = min(max((episodes - done) // (16 * threads), 1), 2**16)
+        pieces = [(done + low, done + high) for low, high in spans(episodes - done, size)]
+        for end in in_threads(play, pieces, threads, stop):
+            self._bar.update("Simulating", end / episodes)
+        return False
+
+    def play(self, agent: Agent) -> bool:
+        """Play any agent, in many lanes at once. Returns whether it gave up."""
+        chain, episodes = self._chain, len(self.times)
+        most = max(2**22 >> flag_count(chain), 1) if agent.joint else _LANES
+        states, _, playing, slots = lanes = _idle_lanes(min(episodes, _LANES, most), chain.n)
+        flags = np.zeros((len(states), flag_count(chain)), np.int8)
+        begun = waited = 0
+        while waited < max(_PATIENCE // chain.n, 2 * self._max_slots):
+            begun, deliveries = _play_lanes(self._episodes, lanes, flags, begun)
+            busy = playing != _IDLE
+            if not (count := int(np.count_nonzero(busy))):
+                return False
+            waited = 0 if deliveries else waited + count
+            if agent.ask_with_memory:
+                flags = agent.ask_with_memory(states, slots == 0)
+            elif (asked := busy & actions.effective_flags(chain, states).any(axis=1)).any():
+                answers = agent.ask(states[asked])
+                flags[asked] = sampled_flags(answers, agent.joint, flags.shape[1], self._generator)
+            self._bar.update("Simulating", (begun - count) / episodes)
+        return True

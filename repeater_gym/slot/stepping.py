@@ -1,0 +1,121 @@
+"""The environments' kernels: one call does a whole step, observation and mask included."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from repeater_gym.slot.actions import write_flags, write_mask, write_masks
+from repeater_gym.slot.dynamics import COLUMNS, WEAR, Parameters, advance, restart
+from repeater_gym.slot.observations import write_observation, write_observations
+from repeater_gym.support.jit import kernel
+
+UNDELIVERED = -1  # in place of the delivered link's wear
+
+
+class Game(NamedTuple):
+    """What all of an environment's steps share. `ages` is its kind of observation."""
+
+    chain: Parameters
+    continuing: bool
+    ages: bool
+
+
+def flattened(game: Game) -> tuple:
+    """As the kernels take it: to type a nested named tuple takes numba longer than a step."""
+    return (*game.chain, game.continuing, game.ages)
+
+
+class Batch(NamedTuple):
+    """A vector environment's memory, with a row for each environment."""
+
+    states: np.ndarray
+    rngs: np.ndarray
+    elapsed: np.ndarray
+    ended: np.ndarray
+
+
+class Steps(NamedTuple):
+    """What a step gives, with a row for each environment."""
+
+    obs: np.ndarray
+    masks: np.ndarray
+    rewards: np.ndarray
+    terminated: np.ndarray
+    truncated: np.ndarray
+    wear: np.ndarray
+
+
+@kernel
+def _unflattened(flat: tuple) -> Game:
+    return Game(Parameters(*flat[:-2]), flat[-2], flat[-1])
+
+
+@kernel
+def _act(game: Game, state: np.ndarray, flags: np.ndarray, rng: np.ndarray) -> int:
+    if not advance(state, flags, game.chain, rng):
+        return UNDELIVERED
+    wear = state[0, WEAR]
+    if game.continuing:
+        restart(state, game.chain.p, rng)
+    return wear
+
+
+@kernel
+def step_one(
+    flat: tuple,
+    state: np.ndarray,
+    rng: np.ndarray,
+    bits: int,
+    flags: np.ndarray,
+    obs: np.ndarray,
+    mask: np.ndarray,
+) -> int:
+    """Act on `bits` or, if that is negative, on `flags`. Returns the delivered link's wear."""
+    game = _unflattened(flat)
+    if bits >= 0:
+        write_flags(bits, flags)
+    wear = _act(game, state, flags, rng)
+    write_observation(state, game.chain.cutoff, game.ages, obs)
+    write_mask(state, len(flags), mask)
+    return wear
+
+
+@kernel
+def reset_one(
+    flat: tuple, state: np.ndarray, rng: np.ndarray, count: int, obs: np.ndarray, mask: np.ndarray
+) -> None:
+    game = _unflattened(flat)
+    restart(state, game.chain.p, rng)
+    write_observation(state, game.chain.cutoff, game.ages, obs)
+    write_mask(state, count, mask)
+
+
+@kernel
+def step_many(flat: tuple, batch: Batch, limit: int, flags: np.ndarray, out: Steps) -> None:
+    """Step each environment, but restart those that have ended. `limit` truncates an episode."""
+    game = _unflattened(flat)
+    (states, rngs, elapsed, ended), wear = batch, out.wear
+    assert states.shape[2] == COLUMNS
+    # Several short loops, since one long one runs out of registers.
+    for i in range(len(states)):
+        if ended[i]:
+            restart(states[i], game.chain.p, rngs[i])
+            wear[i] = UNDELIVERED
+        else:
+            wear[i] = _act(game, states[i], flags[i], rngs[i])
+    for i in range(len(states)):
+        stepped, delivered = not ended[i], wear[i] != UNDELIVERED
+        out.rewards[i] = delivered if game.continuing else -int(stepped)
+        elapsed[i] = stepped * (elapsed[i] + 1)
+        out.terminated[i] = delivered & (not game.continuing)
+        out.truncated[i] = elapsed[i] >= limit
+        ended[i] = out.terminated[i] | out.truncated[i]
+    write_observations(states, game.chain.cutoff, game.ages, out.obs)
+    write_masks(states, flags.shape[1], out.masks)
+
+
+@kernel
+def restart_many(states: np.ndarray, chosen: np.ndarray, p: np.ndarray, rngs: np.ndarray) -> None:
+    for i in range(len(states)):
+        if chosen[i]:
+            restart(states[i], p, rngs[i])

@@ -1,0 +1,1 @@
+"""Checks, errors, files, threads and compiling. Nothing here knows of chains."""

@@ -1,0 +1,71 @@
+"""Checks of single arguments. Each error names the argument, the value and what would work."""
+
+import math
+import reprlib
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.support.errors import TooLargeError
+
+
+def plain(value: Any) -> Any:
+    """A NumPy number or 0-d array as the Python number that it holds."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        return value.item()
+    return value
+
+
+def shown(value: Any) -> str:
+    """The value for an error message: short, however large it is."""
+    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_whole(value: Any) -> bool:
+    return is_number(value) and (isinstance(value, Integral) or float(value).is_integer())
+
+
+def whole(name: str, value: Any, least: int, most: float = math.inf, advice: str = "") -> int:
+    """`value` as an int. `most` is a stated limit, and `advice` says what to do past it."""
+    value = plain(value)
+    if not is_whole(value) or value < least:
+        raise ValueError(f"{name} is {shown(value)}. Give a whole number, {least} or more.")
+    if value > most:
+        advice = advice or f"Give at most {most:,}."
+        raise TooLargeError(f"{name} is {shown(value)}, past the limit of {most:,}. {advice}")
+    return int(value)
+
+
+def within(name: str, value: Any, above: float, most: float, kind: str) -> float:
+    """`value` as a float in (above, most]. `kind` says in words what would work."""
+    value = plain(value)
+    if not is_number(value) or not above < value <= most:
+        raise ValueError(f"{name} is {shown(value)}. Give {kind}.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    return within(name, value, 0, 1, "a probability above 0 and at most 1, such as 0.9")
+
+
+def switch(name: str, value: Any) -> bool:
+    value = plain(value)
+    if not isinstance(value, int) or value not in (0, 1):
+        raise ValueError(f"{name} is {shown(value)}. Give True or False.")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    """The choice that `value` names, whatever its case, and with `_` for `-`."""
+    choices = list(choices)
+    spelled = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
+    for choice in choices:
+        if spelled == choice.replace("_", "-"):
+            return choice
+    raise ValueError(f"{name} is {shown(value)}. Give one of: {', '.join(choices)}.")

@@ -1,0 +1,91 @@
+"""How kernels are compiled: serial, without the GIL, and cached on disk where that is possible."""
+
+import hashlib
+import multiprocessing
+import re
+import sys
+from collections.abc import Callable
+from functools import cache
+from importlib.util import resolve_name
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PACKAGE = "repeater_gym"
+_FOLDER = Path(__file__).parents[1]
+_FROM_IMPORT = re.compile(r"^ *from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@cache
+def _source(module: str) -> tuple[str, frozenset[str]]:
+    """A module's text, and all that it may import of this package, in whichever way."""
+    path = _FOLDER.joinpath(*module.split(".")[1:])
+    package = module if path.is_dir() else module.rpartition(".")[0]
+    try:
+        text = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_text(
+            "utf-8"
+        )
+    except OSError:  # it is a name within a module, or the install is zipped or frozen
+        return "", frozenset()
+    found = set(re.findall(rf"\b{_PACKAGE}(?:\.\w+)+|(?<=import ){_PACKAGE}\b", text))
+    for origin, names in _FROM_IMPORT.findall(text):
+        if (origin := resolve_name(origin, package)).partition(".")[0] == _PACKAGE:
+            found |= {origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", names))}
+    return text, frozenset(found)
+
+
+@cache
+def _digest(module: str) -> str:
+    """A digest of the module's source, and of all that it imports, directly or not."""
+    seen, waiting = set(), {module}
+    while waiting:
+        seen.add(one := waiting.pop())
+        waiting |= _source(one)[1] - seen
+    return hashlib.sha256("".join(_source(one)[0] for one in sorted(seen)).encode()).hexdigest()[
+        :10
+    ]
+
+
+class _FirstCompile(event.Listener):
+    """Explains the first wait to a person at a terminal. A cached kernel sends no such event."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if self.said or not str(started.data["dispatcher"].__module__).startswith(_PACKAGE):
+            return
+        self.said = True
+        if sys.stderr and sys.stderr.isatty() and multiprocessing.parent_process() is None:
+            print(
+                "repeater-gym: compiling for this machine. Later runs skip this.", file=sys.stderr
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompile())
+
+
+def _compiled(function: F, **options: Any) -> F:
+    # numba's cache misses a change to a callee in another file, but it names its files after this.
+    function.__qualname__ += "_" + _digest(function.__module__)
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # nowhere to write a cache
+        return cast(F, numba.njit(**options)(function))
+
+
+def kernel(function: F) -> F:
+    """Compile a function that makes no arrays, and so needs no reference counts."""
+    return _compiled(function, _nrt=False, forceinline=True)
+
+
+def allocating_kernel(function: F) -> F:
+    """Compile a function that makes arrays."""
+    return _compiled(function, _nrt=True)

@@ -1,0 +1,59 @@
+"""Threads for kernels that release the GIL.
+
+These are Python's own threads, and they end with the call that started them. numba's threading
+layers are unsafe either under a later fork or when two threads call them at once; these are not.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from repeater_gym.support import checks
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+MAX_THREADS = 1024
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count(threads: Any, name: str = "threads") -> int:
+    return core_count() if threads is None else checks.whole(name, threads, 1, MAX_THREADS)
+
+
+def spans(count: int, size: int) -> list[tuple[int, int]]:
+    """`range(count)` cut into `(start, stop)` pieces of `size`."""
+    return [(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def in_threads(
+    work: Callable[[T], R], pieces: Sequence[T], threads: int, stop: threading.Event | None = None
+) -> Iterator[R]:
+    """`map`, in order. Few pieces run ahead, which bounds memory and the wait after Ctrl-C.
+
+    `stop` is set at the end, also an early one, so that long pieces can watch it and leave.
+    """
+    if threads == 1 or len(pieces) < 2:
+        yield from map(work, pieces)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        ahead: deque[Future[R]] = deque()
+        for piece in pieces:
+            ahead.append(pool.submit(work, piece))
+            if len(ahead) > 2 * threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+    finally:
+        if stop:
+            stop.set()
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,130 @@
+import csv
+import math
+from pathlib import Path
+
+import pytest
+from pytest import approx
+from stable_baselines3 import PPO
+
+from repeater_gym import Chain, exact, policies
+from repeater_gym.baselines import TASKS, Results, Task, benchmark, suite
+
+
+@pytest.mark.parametrize(
+    ("name", "gap"),
+    {
+        "nested-5": 0.124,
+        "patient-5": 0.052,
+        "sparse-5": 0.059,
+        "uneven-5": 0.058,
+        "nested-7": 0.592,
+        "sparse-6": 0.123,
+    }.items(),
+)
+def test_swap_asaps_gap_on_each_task(name, gap):
+    assert exact.score(TASKS[name].chain, "swap-asap").gap == approx(gap, abs=0.0006)
+
+
+def test_a_users_function_gets_the_table_and_a_second_run_does_only_what_is_missing(tmp_path):
+    calls = []
+
+    def mine(task, seed):
+        calls.append((task.name, task.steps, seed))
+        return ["nested", "swap-asap", lambda obs: 0][seed]
+
+    benchmark(mine, "nested-5", seeds=[1], out=tmp_path, workers=1)
+    results = benchmark(mine, "nested-5", out=tmp_path, workers=1)
+    assert calls == [("nested-5", TASKS["nested-5"].steps, seed) for seed in (1, 0, 2)]
+    assert results.summary()[0]["gaps"] == approx(
+        {0: 0.0032666, 1: 0.1238835, 2: math.inf}, abs=1e-6
+    )
+    assert str(results).splitlines()[-1].split() == [
+        "nested-5",
+        "mine",
+        "optimal",
+        "12.39%",
+        "12.39%",
+        "0.33%",
+        "12.39%",
+        "inf",
+    ]
+    assert str(Results.load(tmp_path / "results.csv")) == str(results)
+
+
+def test_runs_that_finished_are_kept_when_another_fails(tmp_path):
+    with pytest.raises(IndexError):
+        benchmark(lambda task, seed: ["nested"][seed], "nested-5", seeds=2, out=tmp_path, workers=2)
+    assert [row["seed"] for row in Results.load(tmp_path / "results.csv").rows] == [0]
+
+
+@pytest.mark.parametrize("name", ["=SUM(A1)", '[red]"a", b', "../up", "'quoted", "日本"])
+def test_an_agents_name_stays_text(name, tmp_path):
+    for agent in (
+        lambda task, seed: "nested",
+        lambda task, seed: 1 / 0,
+    ):  # the second has nothing to do
+        results = benchmark({name: agent}, "nested-5", seeds=1, out=tmp_path, workers=1)
+    assert name in str(results)
+    with (tmp_path / "results.csv").open(encoding="utf-8") as file:
+        assert not next(csv.DictReader(file))["agent"].startswith("=")
+
+
+def test_a_name_in_a_legacy_code_page_is_not_guessed_at(tmp_path):
+    benchmark({"агент": lambda task, seed: "nested"}, "nested-5", seeds=1, out=tmp_path)
+    path = tmp_path / "results.csv"
+    path.write_bytes(path.read_text("utf-8").encode("cp1251"))
+    with pytest.warns(UserWarning, match="line 2: agent is .* Save the file as UTF-8"):
+        assert not Results.load(path).rows
+
+
+def test_the_baselines_from_the_command_line_leave_rows_curves_and_models(cli):
+    rows = cli("benchmark --task nested-5 --seeds 1 --steps 320 --out out --workers 1 --json").json[
+        "rows"
+    ]
+    assert [(row["agent"], len(row["curve"])) for row in rows] == [("ppo", 10), ("dqn", 10)]
+    assert "gamma=" in rows[0]["settings"]
+    assert "torch=" in rows[0]["versions"]
+    assert exact.score(Chain(), PPO.load("out/models/nested-5-ppo-seed0.zip")).gap == (
+        rows[0]["gap"] or math.inf
+    )
+
+
+def test_a_task_too_large_to_solve_is_simulated_beside_the_best_named_policy(monkeypatch):
+    monkeypatch.setattr(suite, "_SLOTS_FOR_A_REFERENCE", 1e6)
+    task = Task("long", Chain(40, 0.5, 1, None), 1)
+    truth = sum(1 - (1 - 0.5**t) ** 39 for t in range(200))
+    (row,) = benchmark(
+        lambda task, seed: policies.named(task.chain, "swap-asap"), task, seeds=1
+    ).rows
+    assert row["reference"] in policies.NAMES
+    assert 0 < row["margin"] < 0.02
+    assert (row["delivery_time"], row["reference_time"]) == approx(
+        (truth, truth), abs=2 * row["margin"]
+    )
+    with pytest.raises(exact.TooLargeError):
+        exact.solve(TASKS["open-12"].chain)
+
+
+def test_the_committed_results_are_of_todays_tasks_and_settings():
+    from repeater_gym.baselines.algorithms import settings_for
+
+    results = Results.load()
+    assert {(row["task"], row["agent"], row["seed"]) for row in results.rows} == {
+        (task, agent, seed) for task in TASKS for agent in ("ppo", "dqn") for seed in range(3)
+    }
+    for row in results.rows:
+        task = TASKS[row["task"]]
+        assert (row["steps"], row["settings"]) == (
+            task.steps,
+            str(settings_for(row["agent"], task.chain, task.steps)),
+        )
+    assert str(results) in (Path(__file__).parents[2] / "docs" / "benchmark.md").read_text("utf-8")
+
+
+def test_the_results_file_of_release_0_1_opens():
+    (row,) = Results.load(Path(__file__).parents[1] / "data" / "results-0.1.csv").rows
+    assert (row["task"], row["reference_time"], len(row["curve"])) == (
+        "nested-5",
+        approx(8.316613823),
+        10,
+    )
