@@ -10,10 +10,19 @@ import gymnasium
 
 from repeater_gym import _moved, exact, policies
 from repeater_gym.chain import Chain
-from repeater_gym.fidelity import cutoff_for_fidelity
+from repeater_gym.fidelity import SecretKey, cutoff_for_fidelity, secret_fraction
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
 
-__all__ = ["Chain", "Simulation", "cutoff_for_fidelity", "exact", "policies", "simulate"]
+__all__ = [
+    "Chain",
+    "SecretKey",
+    "Simulation",
+    "cutoff_for_fidelity",
+    "exact",
+    "policies",
+    "secret_fraction",
+    "simulate",
+]
 
 _moved.keep_old_paths()
 

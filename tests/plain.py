@@ -37,8 +37,15 @@ def open_slot(chain, links):
     return after
 
 
-def close_slot(chain, links, action):
-    """Steps 3 and 4, for a Discrete action. Every swap gets a coin of its own."""
+def age_of(chain, run):
+    return {"max": max, "sum": sum}[chain.swap_age](age for _, _, age in run)
+
+
+def close_slot(chain, links, action, ages=False):
+    """Steps 3 and 4, for a Discrete action. Every swap gets a coin of its own.
+
+    With `ages`, a delivery is `(DELIVERED, its age)`.
+    """
     n, p_s = chain.n, each(chain.p_s, chain.n - 2)
     swapping = [node for node in ready(links) if action >> (node - 1) & 1]
     runs = []
@@ -52,11 +59,12 @@ def close_slot(chain, links, action):
     for worked in subsets(swapping):
         chance = np.prod([p_s[k - 1] if k in worked else 1 - p_s[k - 1] for k in swapping])
         whole = [run for run in runs if all(link[0] in worked for link in run[1:])]
-        if any(run[0][0] == 0 and run[-1][1] == n - 1 for run in whole):
-            after[DELIVERED] += chance
+        whole = [run for run in whole if chain.cutoff is None or age_of(chain, run) <= chain.cutoff]
+        if spanning := [run for run in whole if run[0][0] == 0 and run[-1][1] == n - 1]:
+            after[(DELIVERED, age_of(chain, spanning[0])) if ages else DELIVERED] += chance
             continue
         kept = [run for run in whole if len(run) > 1 or not action >> (n - 2 + run[0][0]) & 1]
-        new = [(run[0][0], run[-1][1], max(age for _, _, age in run)) for run in kept]
+        new = [(run[0][0], run[-1][1], age_of(chain, run)) for run in kept]
         young = [link for link in new if chain.cutoff is None or link[2] < chain.cutoff]
         after[tuple(sorted(young))] += chance
     return {state: chance for state, chance in after.items() if chance > 0}

@@ -28,6 +28,8 @@ class Size:
 
 
 def check_keys_fit(chain: Chain) -> None:
+    if chain.swap_age == "sum":
+        raise ValueError("The exact solver does not take summed ages yet.")
     if not fits_in_key(chain):
         digits = (chain.n - 1) * math.log10((chain.cutoff or 0) + 2)
         raise too_large(chain, f"it has at least 10^{int(digits)} decision states")

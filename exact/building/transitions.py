@@ -17,6 +17,7 @@ from repeater_gym.slot.dynamics import (
     RIGHT,
     can_generate,
     copy_into,
+    delivers,
     discard,
     grow_older,
     has_expired,
@@ -24,7 +25,6 @@ from repeater_gym.slot.dynamics import (
     join,
     kernel_cutoff,
     parameters_of,
-    spans_chain,
     starts_link,
 )
 from repeater_gym.slot.keys import field_width, link_key, pack, unpack
@@ -159,10 +159,10 @@ def resolve(
     discard(joined, flags)
     for node in range(1, n - 1):
         if (flags[node - 1] != 0) & is_ready(joined, node):
-            runs[join(joined, node)] |= 1 << (node - 1)
+            runs[join(joined, node, False)] |= 1 << (node - 1)
     count, untouched, keys[0] = 0, 0, 0
     for left in range(n - 1):
-        if left == 0 and spans_chain(joined):
+        if left == 0 and delivers(joined, cutoff):
             key = _DELIVERY_KEY
         else:
             stays = starts_link(joined, left) & (not has_expired(joined, left, cutoff))
@@ -225,7 +225,7 @@ def _outcomes(
 
 def outcomes(chain: Chain, decisions: np.ndarray, bits: np.ndarray) -> Rows:
     """A row for each decision state and action, which leads to slot states' keys or DELIVERED."""
-    _, p_s, cutoff = parameters_of(chain)
+    _, p_s, cutoff, _ = parameters_of(chain)
     bits = bits.astype(np.int64, copy=False)
     return Rows(*_outcomes(decisions, bits, flag_count(chain), p_s, cutoff, field_width(chain)))
 

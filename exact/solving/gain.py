@@ -75,7 +75,7 @@ class Bracket:
 
 def rounding(chain: Chain) -> float:
     """A bound on the relative error of each term of Lh: it meets under 12n + 8 roundings."""
-    p, p_s, _ = parameters_of(chain)
+    p, p_s, *_ = parameters_of(chain)
     if np.log10(p).sum() + np.log10(p_s).sum() < -250:
         raise PrecisionError(
             f"The error bound cannot be met in double precision: with {chain}, the chance of a "

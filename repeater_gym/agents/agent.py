@@ -24,14 +24,16 @@ class Agent:
         trusted: False for users' code, which might answer one state in two ways.
         compiled: The rule and table with which kernels can run it by themselves.
         ask_with_memory: For a recurrent model, in place of `ask`. It takes all the simulator's
-            lanes at each slot, and which of them begin an episode.
+            lanes at each slot, which of them begin an episode, and the simulation's generator.
     """
 
     ask: Ask
     joint: bool = False
     trusted: bool = True
-    compiled: tuple[int, np.ndarray] | None = None
-    ask_with_memory: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    compiled: tuple[Any, ...] | None = None
+    ask_with_memory: Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray] | None = (
+        None
+    )
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,9 @@ def model_agent(
 
     memory = None
 
-    def recurrent(states: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    def recurrent(
+        states: np.ndarray, starts: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
         nonlocal memory
         chosen, memory = model.predict(inputs(states)[0], memory, starts, deterministic)
         return face.flags(chosen, len(states))

@@ -157,7 +157,7 @@ class Run:
                 return False
             waited = 0 if deliveries else waited + count
             if agent.ask_with_memory:
-                flags = agent.ask_with_memory(states, slots == 0)
+                flags = agent.ask_with_memory(states, slots == 0, self._generator)
             elif (asked := busy & actions.effective_flags(chain, states).any(axis=1)).any():
                 answers = agent.ask(states[asked])
                 flags[asked] = sampled_flags(answers, agent.joint, flags.shape[1], self._generator)

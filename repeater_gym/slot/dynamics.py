@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from repeater_gym.chain import Chain
+from repeater_gym.chain import Chain, ages_are_summed
 from repeater_gym.slot.streams import toss
 from repeater_gym.support.jit import kernel
 
@@ -26,8 +26,8 @@ LEFT, RIGHT, AGE, WEAR = range(4)
 COLUMNS = 4
 FREE = -1
 
-# A lost link gets an age that no cutoff allows. Its run inherits that as the oldest age.
-LOST = NO_CUTOFF = 2**62
+LOST = 2**61  # the age of a lost link, which no cutoff allows. Its run inherits it
+NO_CUTOFF = LOST - 1
 
 
 class Parameters(NamedTuple):
@@ -36,11 +36,12 @@ class Parameters(NamedTuple):
     p: np.ndarray
     p_s: np.ndarray
     cutoff: int
+    summed: bool
 
 
 def parameters_of(chain: Chain) -> Parameters:
     p, p_s = np.full(chain.n - 1, chain.p), np.full(chain.n - 2, chain.p_s)
-    return Parameters(p, p_s, kernel_cutoff(chain))
+    return Parameters(p, p_s, kernel_cutoff(chain), ages_are_summed(chain))
 
 
 def kernel_cutoff(chain: Chain) -> int:
@@ -97,13 +98,30 @@ def can_generate(state: np.ndarray, segment: int) -> bool:
 
 
 @kernel
-def has_expired(state: np.ndarray, left: int, cutoff: int) -> bool:
-    return state[left, AGE] >= cutoff
+def outlives_slot(age: int, cutoff: int) -> bool:
+    return age < cutoff
 
 
 @kernel
-def spans_chain(state: np.ndarray) -> bool:
-    return (state[0, RIGHT] == len(state) - 1) & (state[0, AGE] != LOST)
+def has_expired(state: np.ndarray, left: int, cutoff: int) -> bool:
+    return not outlives_slot(state[left, AGE], cutoff)
+
+
+@kernel
+def can_deliver(age: int, cutoff: int) -> bool:
+    """Whether a run of this age holds. Only summed ages, and lost links, pass the cutoff."""
+    return age <= cutoff
+
+
+@kernel
+def delivers(state: np.ndarray, cutoff: int) -> bool:
+    return (state[0, RIGHT] == len(state) - 1) & can_deliver(state[0, AGE], cutoff)
+
+
+@kernel
+def joined_age(one: int, other: int, summed: bool) -> int:
+    """The age of the link that a swap makes of two."""
+    return min(one + other, LOST) if summed else max(one, other)
 
 
 @kernel
@@ -123,13 +141,13 @@ def generate(state: np.ndarray, k: int, lucky: bool) -> None:
 
 
 @kernel
-def join(state: np.ndarray, node: int) -> int:
+def join(state: np.ndarray, node: int, summed: bool) -> int:
     """Make one link of a ready node's two. Returns its left end."""
     left, right = state[node, LEFT], state[node, RIGHT]
     assert (left | right) >= 0  # which spares each index its test for a negative
     state[left, RIGHT] = right
     state[right, LEFT] = left
-    state[left, AGE] = max(state[left, AGE], state[node, AGE])
+    state[left, AGE] = joined_age(state[left, AGE], state[node, AGE], summed)
     state[left, WEAR] += state[node, WEAR]
     state[node, LEFT] = state[node, RIGHT] = FREE
     state[node, AGE] = state[node, WEAR] = 0
@@ -155,12 +173,12 @@ def discard(state: np.ndarray, flags: np.ndarray) -> None:
 
 
 @kernel
-def swap(state: np.ndarray, flags: np.ndarray, p_s: np.ndarray, word: np.uint64) -> np.uint64:
+def swap(state: np.ndarray, flags: np.ndarray, chain: Parameters, word: np.uint64) -> np.uint64:
     """Step 3. Joining the nodes in turn is the same as joining them all at once."""
     for node in range(1, len(state) - 1):
         if _only_if(is_ready(state, node), flags[node - 1]):
-            word, works = toss(word, p_s[node - 1])
-            left = join(state, node)
+            word, works = toss(word, chain.p_s[node - 1])
+            left = join(state, node, chain.summed)
             state[left, AGE] = max(state[left, AGE], _only_if(not works, LOST))
     return word
 
@@ -191,13 +209,13 @@ def restart(state: np.ndarray, p: np.ndarray, rng: np.ndarray) -> None:
 def advance(state: np.ndarray, flags: np.ndarray, chain: Parameters, rng: np.ndarray) -> bool:
     """Finish this slot and open the next. Returns whether the chain delivered."""
     assert state.shape[1] == COLUMNS  # which lets the compiler fix the stride
-    p, p_s, cutoff = chain
+    p, cutoff = chain.p, chain.cutoff
     discard(state, flags)
-    word = swap(state, flags, p_s, rng[0])
-    delivered = spans_chain(state)
+    word = swap(state, flags, chain, rng[0])
+    delivered = delivers(state, cutoff)
     if delivered:
         for k in range(len(state) - 1):
-            cut_off(state, k, LOST)
+            cut_off(state, k, cutoff + 1)  # the last observation shows no lost link
     else:
         for k in range(len(state) - 1):
             cut_off(state, k, cutoff)

@@ -1,6 +1,7 @@
 """Checks of single arguments. Each error names the argument, the value and what would work."""
 
 import math
+import re
 import reprlib
 from collections.abc import Iterable
 from numbers import Integral, Real
@@ -10,12 +11,36 @@ import numpy as np
 
 from repeater_gym.support.errors import TooLargeError
 
+MAX_NODES = 10_000
+MAX_CUTOFF = 1_000_000  # a float32 observation still tells every age apart
+
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
+_WORDS = {"none": None, "null": None, "true": True, "false": False}
+
 
 def plain(value: Any) -> Any:
     """A NumPy number or 0-d array as the Python number that it holds."""
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         return value.item()
     return value
+
+
+def as_held(value: Any) -> Any:
+    """What a config's text, a CSV cell, a tensor or a pandas Series holds, in Python's own types.
+
+    Text that holds nothing of the kind is left for the check that follows to refuse.
+    """
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        value = value.tolist()
+    if not isinstance(value, str):
+        return value
+    parts = re.split(r"\s*,\s*|\s+", value.strip().lower().strip("[()]").strip())
+    if len(parts) == 1 and parts[0] in _WORDS:
+        return _WORDS[parts[0]]
+    if "0" in parts[:-1] or not all(map(_NUMBER.fullmatch, parts)):  # "0,9" is no list
+        return value
+    numbers = [int(part) if part.isdecimal() and len(part) < 99 else float(part) for part in parts]
+    return numbers if len(numbers) > 1 else numbers[0]
 
 
 def shown(value: Any) -> str:
@@ -54,9 +79,14 @@ def probability(name: str, value: Any) -> float:
     return within(name, value, 0, 1, "a probability above 0 and at most 1, such as 0.9")
 
 
+def nodes(value: Any) -> int:
+    advice = "Give fewer nodes: `simulate` takes that many, and the exact solver about 13."
+    return whole("n", as_held(value), 2, MAX_NODES, advice)
+
+
 def switch(name: str, value: Any) -> bool:
     value = plain(value)
-    if not isinstance(value, int) or value not in (0, 1):
+    if not isinstance(value, int | float) or value not in (0, 1):
         raise ValueError(f"{name} is {shown(value)}. Give True or False.")
     return bool(value)
 
