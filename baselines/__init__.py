@@ -7,8 +7,8 @@ with needs_extra("baselines"):
     from repeater_gym.baselines.callbacks import ExactGapCallback
     from repeater_gym.baselines.local import search_local, train_local
     from repeater_gym.baselines.runs import Results, benchmark
-    from repeater_gym.baselines.suite import TASKS, Task
     from repeater_gym.baselines.training import train
+    from repeater_gym.tasks import TASKS, Task
 
 __all__ = [
     "TASKS",

@@ -15,7 +15,6 @@ from typing import Any
 from repeater_gym.agents import models
 from repeater_gym.baselines import algorithms, suite
 from repeater_gym.baselines.callbacks import ExactGapCallback
-from repeater_gym.baselines.suite import Task
 from repeater_gym.baselines.training import checked_seed, train
 from repeater_gym.batch import csv_values, jobs
 from repeater_gym.batch.ledger import Ledger, Parser, Row
@@ -24,6 +23,7 @@ from repeater_gym.support import checks, files
 from repeater_gym.support.errors import TooLargeError
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import thread_count
+from repeater_gym.tasks import TASKS, Task, task_named
 
 Trainer = Callable[[Task, int], Any]
 
@@ -134,7 +134,7 @@ def benchmark(
         workers: How many of those to use. With 1, all runs are in this process.
     """
     trainers, workers = _named(agents), thread_count(workers, "workers")
-    chosen = [suite.task_named(task) for task in _listed("tasks", tasks, suite.TASKS)]
+    chosen = [task_named(task) for task in _listed("tasks", tasks, TASKS)]
     chosen = [task if steps is None else replace(task, steps=steps) for task in chosen]
     if isinstance(checks.plain(seeds), Iterable):
         seeds = [checked_seed(seed, "A seed") for seed in _listed("seeds", seeds, ())]

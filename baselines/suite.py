@@ -1,54 +1,19 @@
-"""The benchmark's tasks, and how a policy is scored on one."""
+"""How the benchmark scores a policy."""
 
 import math
 import warnings
-from dataclasses import dataclass
 from functools import cache
-from types import MappingProxyType
 from typing import Any
 
 from repeater_gym import exact, policies
-from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.chain import Chain
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
-from repeater_gym.support import checks
-
-
-@dataclass(frozen=True)
-class Task:
-    """A chain to learn, within a budget of `steps` environment steps."""
-
-    name: str
-    chain: Chain
-    steps: int
-
-    def __post_init__(self) -> None:
-        checked_chain(self.chain)
-        object.__setattr__(self, "steps", checks.whole("steps", self.steps, 1))
-
-
-TASKS = MappingProxyType(
-    {
-        task.name: task
-        for task in (
-            Task("nested-5", Chain(5, 0.9, 0.5, 2), 20_000_000),
-            Task("patient-5", Chain(5, 0.3, 1, 2), 20_000_000),
-            Task("sparse-5", Chain(5, 0.3, 0.5, 2), 30_000_000),
-            Task("uneven-5", Chain(5, (0.9, 0.3, 0.6, 0.8), (0.5, 1, 0.7), 3), 20_000_000),
-            Task("nested-7", Chain(7, 0.9, 0.5, 2), 20_000_000),
-            Task("sparse-6", Chain(6, 0.3, 0.5, 2), 30_000_000),
-            Task("open-12", Chain(12, 0.9, 0.5, 4), 4_000_000),
-        )
-    }
-)
+from repeater_gym.tasks import TASKS, Task, task_named  # noqa: F401  (pickles name suite.Task)
 
 _SCORING_SEED = 20_220_713
 _SLOTS_FOR_A_REFERENCE = 3e7
 _SLOTS_FOR_A_POLICY = 1e6
 _PILOT_EPISODES = 128
-
-
-def task_named(task: Any) -> Task:
-    return task if isinstance(task, Task) else TASKS[checks.one_of("task", task, TASKS)]
 
 
 def scored(chain: Chain, policy: Any) -> dict[str, Any]:

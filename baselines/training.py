@@ -13,10 +13,10 @@ from repeater_gym.agents import models
 from repeater_gym.baselines import algorithms
 from repeater_gym.baselines.callbacks import ProgressCallback
 from repeater_gym.baselines.saved import save_model
-from repeater_gym.baselines.suite import Task, task_named
 from repeater_gym.chain import Chain
 from repeater_gym.support import checks, files
 from repeater_gym.support.progress import Progress
+from repeater_gym.tasks import Task, task_named
 
 DEFAULT_STEPS = 8_000_000
 

@@ -25,6 +25,7 @@ class Agent:
         compiled: The rule and table with which kernels can run it by themselves.
         ask_with_memory: For a recurrent model, in place of `ask`. It takes all the simulator's
             lanes at each slot, which of them begin an episode, and the simulation's generator.
+        assumptions: What could not be checked, and was taken on trust, as sentences.
     """
 
     ask: Ask
@@ -34,6 +35,7 @@ class Agent:
     ask_with_memory: Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray] | None = (
         None
     )
+    assumptions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
