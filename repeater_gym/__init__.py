@@ -1,22 +1,27 @@
 """Reinforcement learning on quantum repeater chains, scored exactly against the proven optimum.
 
-Importing the package registers `RepeaterChain-v0` with Gymnasium.
+Importing the package registers `RepeaterChain-v0` with Gymnasium, and an id for each task, such as
+`RepeaterChain-sparse-5-v0`.
 """
 
 import importlib
 from types import ModuleType
+from typing import Any
 
 import gymnasium
 
 from repeater_gym import _moved, exact, policies
-from repeater_gym.chain import Chain
+from repeater_gym.chain import Chain, fields_of, flag_count
 from repeater_gym.fidelity import SecretKey, cutoff_for_fidelity, secret_fraction
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
+from repeater_gym.tasks import TASKS, Task
 
 __all__ = [
+    "TASKS",
     "Chain",
     "SecretKey",
     "Simulation",
+    "Task",
     "cutoff_for_fidelity",
     "exact",
     "policies",
@@ -24,14 +29,25 @@ __all__ = [
     "simulate",
 ]
 
+_MOST_BITS_OF_A_TASK = 12  # past 4,096 actions, a task's id has flags
+
 _moved.keep_old_paths()
 
-gymnasium.register(
-    "RepeaterChain-v0",
-    entry_point="repeater_gym.env:RepeaterChainEnv",
-    vector_entry_point="repeater_gym.vector:RepeaterChainVectorEnv",
-    max_episode_steps=10_000,
-)
+
+def _register(name: str, **options: Any) -> None:
+    gymnasium.register(
+        name,
+        entry_point="repeater_gym.env:RepeaterChainEnv",
+        vector_entry_point="repeater_gym.vector:RepeaterChainVectorEnv",
+        max_episode_steps=10_000,
+        kwargs=options,
+    )
+
+
+_register("RepeaterChain-v0")
+for _task in TASKS.values():
+    _mode = "multibinary" if flag_count(_task.chain) > _MOST_BITS_OF_A_TASK else "discrete"
+    _register(f"RepeaterChain-{_task.name}-v0", action_mode=_mode, **fields_of(_task.chain))
 
 
 def __getattr__(name: str) -> ModuleType:

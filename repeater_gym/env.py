@@ -1,13 +1,17 @@
 """`RepeaterChain-v0`, the Gymnasium environment."""
 
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from repeater_gym.chain import Chain, chain_from, flag_count
+from repeater_gym.chain import Chain, chain_from, checked_chain, flag_count, pay
 from repeater_gym.drawing import render
-from repeater_gym.fidelity import optional_noise
+from repeater_gym.fidelity import Noise, noise_of, optional_noise
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.dynamics import empty_states, parameters_of
 from repeater_gym.slot.links import Links, links_of, state_of
@@ -15,31 +19,41 @@ from repeater_gym.slot.stepping import UNDELIVERED, Game, flattened, reset_one, 
 from repeater_gym.slot.streams import as_word, start_stream
 from repeater_gym.support import checks
 
+ChainLike = Chain | Mapping[str, Any]
+
 
 class Setup:
     """The checked arguments of an environment, single or vector, and what follows from them."""
 
+    steady_info = False  # for release 0.1's pickles
+
     def __init__(
         self,
-        chain: Chain | None = None,
+        chain: ChainLike | None = None,
         *,
         action_mode: str = "discrete",
         observation: str = "qubits",
-        continuing: bool = False,
+        continuing: bool | None = None,
         f_new: float | None = None,
         tau: float | None = None,
         render_mode: str | None = None,
+        steady_info: bool = False,
         **fields: Any,
     ) -> None:
         self.chain = chain_from(chain, fields)
         self.action_mode = checks.one_of("action_mode", action_mode, actions.MODES)
         self.observation = checks.one_of("observation", observation, observations.KINDS)
-        self.continuing = checks.switch("continuing", continuing)
-        self.noise = optional_noise(f_new, tau)
+        self.continuing = _checked_continuing(continuing, self.chain)
+        key = self.chain.objective
+        self.noise = optional_noise(f_new, tau) or (noise_of(key) if key else None)
+        self.steady_info = checks.switch("steady_info", checks.as_held(steady_info))
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, render.MODES)
         self.action_space = actions.space(self.chain, self.action_mode)
         self.observation_space = observations.space(self.chain, self.observation)
         self._derive()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"pays": None, "_fidelities": None}  # as long as the cutoff
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -51,17 +65,91 @@ class Setup:
         self.flag_count = flag_count(self.chain)
         self.obs_size = observations.size(self.chain.n, self.observation)
         self.mask_size = actions.mask_size(self.chain, self.action_mode)
+        self.pays = self._fidelities = None
+        if self.chain.objective:
+            self.pays, self._fidelities = _by_wear(replace(self.chain, p=1, p_s=1), self.noise)
 
-    def start_state(self, options: dict[str, Any] | None, *others: str) -> np.ndarray | None:
-        """The state that `reset`'s options ask for, if they ask for one."""
-        if not options:
-            return None
-        for name in options:
-            checks.one_of("A key of options", name, ("links", *others))
+    def with_chain(self, given: ChainLike) -> "Setup":
+        """The same on a chain with other chances. A mapping needs only the fields that change."""
+        if isinstance(given, Mapping):
+            given = chain_from({**vars(self.chain), **given}, {})
+        chain = checked_chain(given)
+        for name in Chain.__dataclass_fields__:
+            new, old = getattr(chain, name), getattr(self.chain, name)
+            if new != old and name not in ("p", "p_s"):
+                raise ValueError(
+                    f"chain has {name}={new}, but the environment has {name}={old}. Only p and "
+                    "p_s can change: give dataclasses.replace(env.unwrapped.chain, p=...), or "
+                    "make a new environment."
+                )
+        changed = copy.copy(self)
+        changed.chain = chain
+        changed._derive()
+        return changed
+
+    def fidelities(self, wear: np.ndarray) -> np.ndarray:
+        """Of each delivery, and 0 for `UNDELIVERED`."""
+        if self._fidelities is not None:
+            return self._fidelities[wear]
+        assert self.noise
+        delivered = wear != UNDELIVERED
+        return delivered * self.noise.delivered_fidelity(self.chain.n, delivered * wear)
+
+    def start_state(self, options: dict[str, Any]) -> np.ndarray | None:
+        """The state that `reset`'s checked options ask for, if they ask for one."""
         return state_of(self.chain, options["links"]) if "links" in options else None
 
 
-class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
+def _checked_continuing(given: Any, chain: Chain) -> bool:
+    if (given := checks.as_held(given)) is None:
+        return chain.objective is not None
+    if not (continuing := checks.switch("continuing", given)) and chain.objective:
+        raise ValueError(
+            "continuing is False, but the chain's objective is a rate of secret key, which is no "
+            "sum over an episode. Leave continuing out, or give True."
+        )
+    return continuing
+
+
+@lru_cache(maxsize=4)
+def _by_wear(chain: Chain, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """A key chain's pay and fidelity at each wear. The last entry, `UNDELIVERED`'s, is 0."""
+    assert chain.cutoff is not None
+    wear = np.arange(chain.cutoff + 1)  # with summed ages, a delivery's wear is its age
+    return np.append(pay(chain, wear), 0), np.append(noise.delivered_fidelity(chain.n, wear), 0)
+
+
+def checked_options(options: Any, *known: str) -> dict[str, Any]:
+    """`reset`'s options, under their own spellings."""
+    if not options:
+        return {}
+    if not isinstance(options, Mapping):
+        raise ValueError(
+            f'options is {checks.shown(options)}. Give a dict, such as {{"links": [(0, 1, 0)]}}.'
+        )
+    taken = {checks.one_of("A key of options", key, known): one for key, one in options.items()}
+    if len(taken) < len(options):
+        raise ValueError(f"options has the keys {checks.shown([*options])}. Give each option once.")
+    return taken
+
+
+class OnChain:
+    """What the single and the vector form share: a `Setup`, and its chain."""
+
+    _setup: Setup
+
+    @property
+    def chain(self) -> Chain:
+        """Set it to one that differs in `p` or `p_s` alone, and the next step is on that."""
+        return self._setup.chain
+
+    @chain.setter
+    def chain(self, chain: ChainLike) -> None:
+        if hasattr(self, "_setup"):  # a subclass may note its chain before it calls __init__
+            self._setup = self._setup.with_chain(chain)
+
+
+class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
     """Decide, slot by slot, which repeaters of a chain swap, to link its two ends soonest.
 
     ## Description
@@ -81,7 +169,8 @@ class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
 
     ## Rewards
     −1 a step, so that an episode's return is minus its delivery time. With `continuing=True`,
-    +1 for a delivery and else 0.
+    +1 for a delivery and else 0. A chain whose objective is a `SecretKey` is always continuing,
+    and a delivery pays the secret fraction of its fidelity.
 
     ## Starting state
     An empty chain after one round of generation, or `reset(options={"links": [...]})`.
@@ -91,16 +180,16 @@ class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
     `gymnasium.make` truncates after 10,000 steps.
 
     ## Arguments
-    `chain`, or its fields `n`, `p`, `p_s`, `cutoff` and `discard`; `action_mode`; `observation`;
-    `continuing`; `render_mode`; and `f_new` with `tau`, which put each delivery's fidelity in
-    `info["fidelity"]`.
+    `chain`, as a `Chain` or a mapping, or else its fields; `action_mode`; `observation`;
+    `continuing`; `render_mode`; `f_new` with `tau`, which put each delivery's fidelity in
+    `info["fidelity"]`, as a key chain does unasked; and `steady_info`, which puts a 0 there at
+    all other times.
     """
 
     metadata = {"render_modes": list(render.MODES), "render_fps": 2}  # noqa: RUF012
 
-    def __init__(self, chain: Chain | None = None, **options: Any) -> None:
+    def __init__(self, chain: ChainLike | None = None, **options: Any) -> None:
         setup = self._setup = Setup(chain, **options)
-        self.chain = setup.chain
         self.action_space = setup.action_space
         self.observation_space = setup.observation_space
         self.render_mode = setup.render_mode
@@ -124,7 +213,7 @@ class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         setup = self._setup
-        start = setup.start_state(options)
+        start = setup.start_state(checked_options(options, "links")) if options else None
         if seed is not None:
             seed = checks.whole("seed", seed, 0)
             super().reset(seed=seed)
@@ -139,6 +228,8 @@ class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
             self._state = start
             obs = observations.observe(self.chain, start[None], setup.observation)[0]
             mask = actions.masks(self.chain, start[None], setup.action_mode)[0]
+        if setup.steady_info and setup.noise:
+            return obs, {"action_mask": mask, "fidelity": 0.0}
         return obs, {"action_mask": mask}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -154,11 +245,13 @@ class RepeaterChainEnv(gym.Env[np.ndarray, Any]):
         wear = step_one(setup.game, self._state, self._rng, bits, flags, obs, mask)
         info: dict[str, Any] = {"action_mask": mask}
         if wear == UNDELIVERED:
+            if setup.steady_info and setup.noise:
+                info["fidelity"] = 0.0
             return obs, 0.0 if setup.continuing else -1.0, False, False, info
         if setup.noise:
             info["fidelity"] = float(setup.noise.delivered_fidelity(self.chain.n, wear))
         if setup.continuing:
-            return obs, 1.0, False, False, info
+            return obs, 1.0 if setup.pays is None else float(setup.pays[wear]), False, False, info
         self._running = False
         return obs, -1.0, True, False, info
 

@@ -1,12 +1,13 @@
 """The chain as a PettingZoo parallel environment, in which each node sees only its own qubits."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from repeater_gym.chain import Chain, chain_from
-from repeater_gym.env import RepeaterChainEnv
+from repeater_gym.env import ChainLike, RepeaterChainEnv
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.links import Links
 from repeater_gym.support import checks
@@ -27,7 +28,7 @@ class LocalEnv(ParallelEnv):
     }
 
     def __init__(self, whole: RepeaterChainEnv, max_cycles: int) -> None:
-        self.chain, self.render_mode, self.max_cycles = whole.chain, whole.render_mode, max_cycles
+        self.render_mode, self.max_cycles = whole.render_mode, max_cycles
         self.possible_agents = observations.node_names(whole.chain)
         self.agents: list[str] = []
         self.observation_spaces = {
@@ -37,6 +38,15 @@ class LocalEnv(ParallelEnv):
         self.state_space = whole.observation_space
         self._whole, self._elapsed = whole, 0
         self._seen = np.zeros(observations.size(self.chain.n, "qubits"), np.float32)
+
+    @property
+    def chain(self) -> Chain:
+        """It can be set, as that of `RepeaterChain-v0` can."""
+        return self._whole.chain
+
+    @chain.setter
+    def chain(self, chain: ChainLike) -> None:
+        self._whole.chain = chain
 
     @property
     def links(self) -> Links:
@@ -54,16 +64,16 @@ class LocalEnv(ParallelEnv):
         return self._seen.copy()
 
     def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
-        # PettingZoo's own test passes options that no environment knows.
-        known = {key: value for key, value in (options or {}).items() if key == "links"}
-        self._seen, _ = self._whole.reset(seed=seed, options=known)
+        if isinstance(options, Mapping):  # PettingZoo's own test passes {"options": 1}
+            options = {key: value for key, value in options.items() if key != "options"}
+        self._seen, info = self._whole.reset(seed=seed, options=options)
         self.agents, self._elapsed = self.possible_agents.copy(), 0
-        return self._views({})
+        return self._views(info)
 
     def step(self, chosen: dict[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         if not self.agents:
             raise gym.error.ResetNeeded("No episode is running. Call reset() before step().")
-        if not isinstance(chosen, dict) or chosen.keys() != set(self.agents):
+        if not isinstance(chosen, Mapping) or set(chosen) != set(self.agents):
             raise ValueError(
                 f"actions is {checks.shown(chosen)}. "
                 f"Give a dict with 0 or 1 for each of {checks.shown(self.agents)}."
@@ -89,14 +99,25 @@ class LocalEnv(ParallelEnv):
         }
 
 
+class _Unsaid(int):
+    """A default of False that can be told from a False that was given: a key chain refuses that."""
+
+    def __repr__(self) -> str:
+        return "False"
+
+
+_UNSAID: Any = _Unsaid()
+
+
 def parallel_env(
-    chain: Chain | None = None,
+    chain: ChainLike | None = None,
     *,
     max_cycles: int = 10_000,
-    continuing: bool = False,
+    continuing: bool = _UNSAID,
     f_new: float | None = None,
     tau: float | None = None,
     render_mode: str | None = None,
+    steady_info: bool = False,
     **fields: Any,
 ) -> LocalEnv:
     """A PettingZoo environment with the agents `node_1` … `node_{n−2}`, and a shared reward.
@@ -104,7 +125,7 @@ def parallel_env(
     Each picks 0 (wait) or 1 (swap). It sees four numbers: for its left qubit and then its right,
     1 if it holds a link, and that link's age over the cutoff.
 
-    It takes `chain`, or `n`, `p`, `p_s` and `cutoff`. `max_cycles` truncates an episode, and the
+    It takes `chain`, or its fields, with no discards. `max_cycles` truncates an episode, and the
     other arguments are those of `RepeaterChain-v0`.
     """
     chain = chain_from(chain, fields)
@@ -112,9 +133,10 @@ def parallel_env(
     whole = RepeaterChainEnv(
         chain,
         action_mode="multibinary",
-        continuing=continuing,
+        continuing=None if continuing is _UNSAID else continuing,
         f_new=f_new,
         tau=tau,
         render_mode=render_mode,
+        steady_info=steady_info,
     )
     return LocalEnv(whole, checks.whole("max_cycles", max_cycles, 1))

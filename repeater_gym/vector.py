@@ -1,5 +1,6 @@
 """The native vector form of `RepeaterChain-v0`: one kernel call steps every environment."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,15 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from repeater_gym.chain import Chain
 from repeater_gym.drawing import render
-from repeater_gym.env import RepeaterChainEnv, Setup, first_seed
+from repeater_gym.env import (
+    ChainLike,
+    OnChain,
+    RepeaterChainEnv,
+    Setup,
+    checked_options,
+    first_seed,
+)
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.dynamics import empty_states
 from repeater_gym.slot.links import Links, links_of
@@ -25,7 +32,7 @@ MAX_BATCH_NUMBERS = 2**27  # in one step's observations and masks
 Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
 
-class RepeaterChainVectorEnv(VectorEnv):
+class RepeaterChainVectorEnv(OnChain, VectorEnv):
     """Many `RepeaterChain-v0`. After `reset(seed=s)`, the i-th is the single one with seed s+i.
 
     It takes the single environment's arguments, and also `max_episode_steps` (`None` or −1 for
@@ -36,14 +43,13 @@ class RepeaterChainVectorEnv(VectorEnv):
         self,
         num_envs: int = 1,
         *,
-        chain: Chain | None = None,
+        chain: ChainLike | None = None,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **options: Any,
     ) -> None:
         setup = self._setup = Setup(chain, **options)
         self.num_envs = _checked_count(num_envs, setup)
-        self.chain = setup.chain
         self.render_mode = setup.render_mode
         self.autoreset_mode = _checked_mode(autoreset_mode)
         self.metadata = RepeaterChainEnv.metadata | {"autoreset_mode": self.autoreset_mode}
@@ -77,8 +83,9 @@ class RepeaterChainVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        start = self._setup.start_state(options, "reset_mask")
-        chosen = np.array((options or {}).get("reset_mask", self._all))
+        options = checked_options(options, "links", "reset_mask")
+        start = self._setup.start_state(options)
+        chosen = np.array(options.get("reset_mask", self._all))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise ValueError(
                 f"reset_mask is {checks.shown(chosen)}. Give {self.num_envs} booleans."
@@ -87,7 +94,13 @@ class RepeaterChainVectorEnv(VectorEnv):
             raise gym.error.ResetNeeded("Reset every environment once before using reset_mask.")
         self._seed(seed, chosen)
         obs, masks = self._restart(chosen, start)
-        return obs, {"action_mask": masks, "_action_mask": chosen}
+        info = {"action_mask": masks, "_action_mask": chosen}
+        if self._setup.steady_info:
+            if self._setup.noise:
+                info |= {"fidelity": np.zeros(self.num_envs), "_fidelity": chosen.copy()}
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                info |= _finals(obs, copy.deepcopy(info), ~self._all)
+        return obs, info
 
     def _seed(self, seed: Any, chosen: np.ndarray) -> None:
         each: list[int | None] = []
@@ -139,34 +152,38 @@ class RepeaterChainVectorEnv(VectorEnv):
         out = Steps(obs, masks, rewards, terminated, truncated, wear)
         step_many(setup.game, memory, self._limit, flags, out)
         info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
+        if setup.pays is not None:
+            rewards = setup.pays[wear]
         if setup.noise:
-            delivered = info["_fidelity"] = wear != UNDELIVERED
-            info["fidelity"] = delivered * setup.noise.delivered_fidelity(
-                self.chain.n, delivered * wear
-            )
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
+            info["_fidelity"] = self._all.copy() if setup.steady_info else wear != UNDELIVERED
+            info["fidelity"] = setup.fidelities(wear)
+        same_step = self.autoreset_mode is AutoresetMode.SAME_STEP
+        if same_step and (setup.steady_info or self._ended.any()):
             obs = self._reset_in_same_step(obs, info)
         return obs, rewards, terminated, truncated, info
 
     def _reset_in_same_step(self, last_obs: np.ndarray, info: dict[str, Any]) -> np.ndarray:
         """Move what belongs to the ended episodes under `final_obs` and `final_info`."""
         ended = self._ended.copy()
-        final_obs = np.full(self.num_envs, None, object)
-        for i in np.flatnonzero(ended):
-            final_obs[i] = last_obs[i]
-        final_info = {k: v & ended if k.startswith("_") else v for k, v in info.items()}
+        info |= _finals(last_obs, info, ended)
         if "fidelity" in info:
-            info["fidelity"], info["_fidelity"] = (
-                info["fidelity"] * ~ended,
-                info["_fidelity"] & ~ended,
-            )
+            info["fidelity"] = info["fidelity"] * ~ended
+            if not self._setup.steady_info:
+                info["_fidelity"] = info["_fidelity"] & ~ended
         obs, info["action_mask"] = self._restart(ended)
-        info |= {"final_obs": final_obs, "_final_obs": ended}
-        info |= {"final_info": final_info, "_final_info": ended.copy()}
         return obs
 
     def render(self) -> tuple[Any, ...]:
         return tuple(render.frame(self.chain, links, self.render_mode) for links in self.links)
+
+
+def _finals(last_obs: np.ndarray, info: dict[str, Any], ended: np.ndarray) -> dict[str, Any]:
+    final_obs = np.full(len(ended), None, object)
+    for i in np.flatnonzero(ended):
+        final_obs[i] = last_obs[i]
+    final_info = {k: v & ended if k.startswith("_") else v for k, v in info.items()}
+    finals = {"final_obs": final_obs, "_final_obs": ended.copy()}
+    return finals | {"final_info": final_info, "_final_info": ended.copy()}
 
 
 def _checked_count(num_envs: Any, setup: Setup) -> int:

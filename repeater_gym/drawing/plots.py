@@ -66,7 +66,9 @@ def chain_image(chain: Chain, links: Links) -> np.ndarray:
     """An RGB picture whose size depends on n alone. An arc is red in its last slot."""
     scale = min(1, 20 / chain.n)  # inches from node to node
     height = 1.1 + 0.25 * (chain.n - 1)
-    figure = Figure((chain.n * scale, min(height * scale, 4)), dpi=96)
+    # H.264 takes only even sizes. The half pixel keeps matplotlib from rounding one down.
+    wide, high = (2 * round(48 * one) + 0.5 for one in (chain.n * scale, min(height * scale, 4)))
+    figure = Figure((wide / 96, high / 96), dpi=96)
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, chain.n - 0.5), ylim=(-0.6, height - 0.6))
     axes.set_axis_off()
     held = set()

@@ -160,7 +160,13 @@ def _flags_if_valid(actions: Any, shape: tuple[int, ...], count: int) -> np.ndar
         array = np.asarray(actions)
     except (ValueError, TypeError):
         return None
-    if array.shape != shape or array.dtype.kind not in "biuf":
+    if array.shape != shape:  # a column of actions, or each action in a batch of its own
+        if array.shape[:1] != shape[:1] or array.ndim < len(shape):
+            return None
+        if [size for size in array.shape if size != 1] != [size for size in shape if size != 1]:
+            return None
+        array = array.reshape(shape)
+    if array.dtype.kind not in "biuf":
         return None
     if len(shape) == 2:
         if array.dtype == np.int8 or array.dtype == bool:

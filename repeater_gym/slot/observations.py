@@ -159,7 +159,9 @@ def node_names(chain: Chain) -> list[str]:
     if chain.n == 2 or chain.discard:
         raise ValueError(
             f"The chain has {'discard=True' if chain.discard else 'n=2'}, but local agents are "
-            "repeaters that only wait or swap. Give a chain with n ≥ 3 and no discards."
+            "repeaters that only wait or swap. Give a chain with n ≥ 3 and no discards"
+            + ", such as dataclasses.replace(chain, discard=False)" * (chain.n > 2)
+            + "."
         )
     return [f"node_{k}" for k in range(1, chain.n - 1)]
 

@@ -257,5 +257,5 @@ def test_the_rgb_picture_keeps_its_size_and_shows_a_change_of_age():
     for links in ([], [(0, 3, 1)], [(0, 3, 2)]):
         env.reset(options={"links": links})
         frames.append(env.render())
-    assert {(frame.shape, frame.dtype.name) for frame in frames} == {((201, 480, 3), "uint8")}
+    assert {(frame.shape, frame.dtype.name) for frame in frames} == {((202, 480, 3), "uint8")}
     assert len({frame.tobytes() for frame in frames}) == 3
