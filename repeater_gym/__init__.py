@@ -13,12 +13,14 @@ import gymnasium
 from repeater_gym import _moved, exact, policies
 from repeater_gym.chain import Chain, fields_of, flag_count
 from repeater_gym.fidelity import SecretKey, cutoff_for_fidelity, secret_fraction
+from repeater_gym.hardware import Hardware
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
 from repeater_gym.tasks import TASKS, Task
 
 __all__ = [
     "TASKS",
     "Chain",
+    "Hardware",
     "SecretKey",
     "Simulation",
     "Task",

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.agents.intake import as_agent
-from repeater_gym.chain import Chain
-from repeater_gym.fidelity import optional_noise
+from repeater_gym.chain import Chain, pay
+from repeater_gym.fidelity import noise_of, optional_noise
 from repeater_gym.simulation import rollouts
 from repeater_gym.support import checks
 from repeater_gym.support.progress import Progress
@@ -27,7 +27,10 @@ class Simulation:
         interval: A 95% confidence interval of the mean, `(low, high)`, by Student's t.
         unfinished: How many episodes did not deliver. They are in none of the other figures.
         times: The delivery time of each episode that delivered, in slots.
-        fidelities: Their delivered fidelities, if `f_new` and `tau` were given.
+        fidelities: Their delivered fidelities, if `f_new` and `tau` were given, or on a key chain.
+        rate: The mean pay a slot: secret bits on a key chain, and else deliveries.
+        rate_interval: A 95% confidence interval of the rate.
+        assumptions: What had to be assumed of the policy, in words.
     """
 
     mean: float
@@ -35,6 +38,14 @@ class Simulation:
     unfinished: int
     times: np.ndarray = field(repr=False)
     fidelities: np.ndarray | None = field(repr=False)
+    rate: float = math.nan
+    rate_interval: tuple[float, float] = (0.0, 1.0)
+    assumptions: tuple[str, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 stored no rate, and each of its deliveries paid 1."""
+        low, high = state["interval"]
+        vars(self).update({"rate": 1 / state["mean"], "rate_interval": (1 / high, 1 / low)} | state)
 
 
 def simulate(
@@ -61,7 +72,8 @@ def simulate(
         episodes: How many to play.
         seed: The same seed gives the same result, on any number of threads.
         max_slots: An episode is cut short here, counted in `unfinished`, and warned of.
-        f_new: With `tau`, gives `fidelities`: the fidelity of a new link.
+        f_new: With `tau`, gives `fidelities`: the fidelity of a new link. These two only
+            report: a key chain pays by its own, which are also the defaults.
         tau: The memories' lifetime, in slots.
         threads: By default, one for each core.
     """
@@ -72,7 +84,7 @@ def simulate(
     generator = np.random.default_rng(None if seed is None else checks.whole("seed", seed, 0))
     with Progress(progress) as bar:
         run = rollouts.Run(chain, episodes, max_slots, generator, bar)
-        gave_up = run.play_compiled(*agent.compiled, threads) if agent.compiled else run.play(agent)
+        gave_up = run.play_compiled(agent.compiled, threads) if agent.compiled else run.play(agent)
     finished = run.times > 0
     times = run.times[finished]
     if unfinished := episodes - len(times):
@@ -88,15 +100,33 @@ def simulate(
             RuntimeWarning,
             stacklevel=2,
         )
-    mean = float(times.mean()) if len(times) else math.inf
-    fidelities = noise.delivered_fidelity(chain.n, run.wear[finished]) if noise else None
-    return Simulation(mean, _interval(times, mean), unfinished, times, fidelities)
+    mean, wear = float(times.mean()) if len(times) else math.inf, run.wear[finished]
+    half = _half_width(times)
+    interval = (max(mean - half, 1.0), mean + half) if len(times) else (1.0, math.inf)
+    rate, rate_interval = 1 / mean, (1 / interval[1], 1 / interval[0])
+    if chain.objective:
+        noise = noise or noise_of(chain.objective)
+        rate, rate_interval = _key_rate(pay(chain, wear), times)
+    fidelities = noise.delivered_fidelity(chain.n, wear) if noise else None
+    return Simulation(
+        mean, interval, unfinished, times, fidelities, rate, rate_interval, agent.assumptions
+    )
 
 
-def _interval(times: np.ndarray, mean: float) -> tuple[float, float]:
+def _half_width(samples: np.ndarray) -> float:
+    """Of the 95% interval of their mean."""
     from scipy.special import stdtrit
 
-    if len(times) < 2:
-        return 1.0, math.inf
-    half = float(stdtrit(len(times) - 1, 0.975) * times.std(ddof=1) / math.sqrt(len(times)))
-    return max(mean - half, 1.0), mean + half
+    if (count := len(samples)) < 2:
+        return math.inf
+    return float(stdtrit(count - 1, 0.975) * samples.std(ddof=1) / math.sqrt(count))
+
+
+def _key_rate(bits: np.ndarray, times: np.ndarray) -> tuple[float, tuple[float, float]]:
+    """All the bits over all the slots, and that ratio's interval by the delta method."""
+    slots = max(float(times.sum(dtype=float)), 1.0)
+    if not bits.any():  # the rule of three: so few paying deliveries might all have been missed
+        return 0.0, (0.0, min(3 / slots, 1.0))
+    rate = float(bits.sum()) / slots
+    half = _half_width(bits - rate * times) * len(times) / slots
+    return rate, (max(rate - half, 0.0), min(rate + half, 1.0))

@@ -120,9 +120,10 @@ class Run:
             parameters_of(chain), flag_count(chain), max_slots, seed, self.times, self.wear
         )
 
-    def play_compiled(self, rule: int, table: np.ndarray, threads: int) -> bool:
+    def play_compiled(self, compiled: tuple, threads: int) -> bool:
         """Play a rule of the kernels' own. Returns whether it gave up."""
         chain, stop = self._chain, threading.Event()
+        rule, table = compiled
         policy = Compiled(rule, table, field_width(chain))
 
         def play(span: tuple[int, int]) -> int:
