@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
-from repeater_gym.agents import models
+from repeater_gym.agents import gate
 from repeater_gym.baselines import algorithms
 from repeater_gym.baselines.callbacks import ProgressCallback
 from repeater_gym.baselines.saved import save_model
@@ -50,7 +50,7 @@ def train(
     steps = task.steps if steps is None else checks.whole("steps", steps, 1)
     settings = algorithms.settings_for(algorithm, task.chain, steps)
     model = algorithms.make(task.chain, settings, checked_seed(seed))
-    setattr(model, models.CHAIN_ATTRIBUTE, asdict(task.chain))
+    setattr(model, gate.CHAIN_ATTRIBUTE, asdict(task.chain))
     path = None if out is None else files.check_writable(Path(out) / "model.zip")
     try:
         learn(model, settings, steps, f"Training {algorithm.upper()}", progress, callback)

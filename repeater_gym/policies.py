@@ -1,7 +1,7 @@
 """Ways to write a policy for `evaluate`, `score` and `simulate`.
 
 Those also take a name from `NAMES`, a plain callable from an observation to an action, a
-Stable-Baselines3 model, and `solution.policy`, with no help from this module.
+Stable-Baselines3 model, a torch module, and `solution.policy`, with no help from this module.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from repeater_gym.agents import teams
 from repeater_gym.agents.agent import Agent, checked_chances
 from repeater_gym.agents.callables import BatchPolicy, StatePolicy
 from repeater_gym.agents.compiled import NAMES, named_agent
@@ -80,11 +81,12 @@ def stochastic(f: Callable[[np.ndarray], Any]) -> BatchPolicy:
     return BatchPolicy(f, gives_chances=True)
 
 
-def local(chain: Chain, agents: Mapping[str, Callable[[np.ndarray], Any]]) -> StatePolicy:
+def local(chain: Chain, agents: Mapping[str, Any]) -> StatePolicy:
     """The joint policy of `{"node_1": callable, …}`, as they would act in `local.parallel_env`.
 
     Each takes its node's own observation and returns 0 (wait) or 1 (swap). Wrap one in `batched`
-    to be asked in batches, or in `stochastic` to return the two actions' probabilities.
+    to be asked in batches, or in `stochastic` to return the two actions' probabilities. A
+    Stable-Baselines3 model or a torch module acts greedily.
     """
     names = observations.node_names(checked_chain(chain))
     if not isinstance(agents, Mapping) or set(agents) != set(names):
@@ -93,8 +95,7 @@ def local(chain: Chain, agents: Mapping[str, Callable[[np.ndarray], Any]]) -> St
             f"agents is {checks.shown(given)}. Give a dict with a callable for each of "
             f"{checks.shown(names)}."
         )
-    for name in names:
-        _check_callable(f"agents[{name!r}]", agents[name])
+    agents, assumed = teams.members(chain, agents)
 
     def ask(states: np.ndarray) -> np.ndarray:
         views = observations.node_views(observations.observe(chain, states))
@@ -105,7 +106,7 @@ def local(chain: Chain, agents: Mapping[str, Callable[[np.ndarray], Any]]) -> St
                 chances[ready[:, k], k] = _swap_chances(agents[name], views[ready[:, k], k])
         return chances
 
-    return StatePolicy(chain, Agent(ask, trusted=False))
+    return StatePolicy(chain, Agent(ask, trusted=False, assumptions=assumed))
 
 
 def _swap_chances(agent: Callable[[np.ndarray], Any], views: np.ndarray) -> np.ndarray:

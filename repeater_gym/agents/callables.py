@@ -9,6 +9,7 @@ import numpy as np
 from repeater_gym.agents.agent import Agent, sampled_flags
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot import actions, observations
+from repeater_gym.slot.dynamics import RIGHT
 from repeater_gym.support import checks
 
 
@@ -24,8 +25,12 @@ class StatePolicy:
         """The action for an observation, or the actions for a batch of them."""
         mode = checks.one_of("action_mode", action_mode, actions.MODES)
         actions.space(self.chain, mode)
-        chances = self.agent.ask(observations.states_seen(self.chain, obs))
-        flags = sampled_flags(chances, False, flag_count(self.chain), self.generator)
+        states, count = observations.states_seen(self.chain, obs), flag_count(self.chain)
+        chances = np.zeros((len(states), count))
+        # An episode's last observation has nothing to decide, and no table holds it.
+        if (going := states[:, 0, RIGHT] != self.chain.n - 1).any():
+            chances[going] = self.agent.ask(states[going])
+        flags = sampled_flags(chances, False, count, self.generator)
         chosen = actions.in_mode(flags, mode)
         if np.ndim(obs) == 2:
             return chosen

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents import models
+from repeater_gym.agents import models, modules
 from repeater_gym.agents.agent import Agent, Interface, checked_chances, interface
 from repeater_gym.agents.callables import BatchPolicy, StatePolicy
 from repeater_gym.agents.compiled import NAMES, named_agent
-from repeater_gym.chain import Chain, check_same_states, checked_chain
+from repeater_gym.chain import Chain, check_same_states, checked_chain, flag_count
 from repeater_gym.slot import actions
+from repeater_gym.slot.dynamics import empty_states
 from repeater_gym.support import checks
 
 
@@ -26,8 +27,12 @@ def as_agent(
     deterministic = checks.switch("deterministic", deterministic)
     if isinstance(policy, str):
         return named_agent(chain, policy)
-    if models.is_model(policy):
-        return models.model_agent(chain, policy, action_mode, observation, deterministic)
+    if found := models.trained(policy):
+        return models.model_agent(chain, found, action_mode, observation, deterministic)
+    if modules.is_module(policy):
+        obs = face.observe(empty_states(1, chain.n))[0]
+        if not modules.acts_by_itself(policy, obs, flag_count(chain), face.action_mode):
+            return modules.module_agent(face, policy, action_mode is not None, deterministic)
     if isinstance(getattr(policy, "policy", None), StatePolicy):  # a solution
         policy = policy.policy
     if isinstance(policy, StatePolicy):
@@ -36,7 +41,8 @@ def as_agent(
     if not callable(policy):
         raise TypeError(
             f"policy is {checks.shown(policy)}. Give a name ({', '.join(NAMES)}), a callable from "
-            "an observation to an action, a Stable-Baselines3 model, or a solution's policy."
+            "an observation to an action, a Stable-Baselines3 model, a torch module, or a "
+            "solution's policy."
         )
     if not isinstance(policy, BatchPolicy):
         return _acting(face, lambda seen: [*map(policy, seen)])

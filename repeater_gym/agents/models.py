@@ -1,58 +1,98 @@
 """Stable-Baselines3 and sb3-contrib models as agents. Nothing here imports them unasked."""
 
+import gc
 import inspect
-import sys
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from repeater_gym.agents import gate, layers, modules
 from repeater_gym.agents.agent import Agent, Interface, interface
-from repeater_gym.chain import Chain, check_same_states
+from repeater_gym.agents.gate import training_chain  # noqa: F401
+from repeater_gym.chain import Chain
 from repeater_gym.slot import actions, observations
 
-CHAIN_ATTRIBUTE = "repeater_chain"  # the fields of the chain that `train` used, kept in model.zip
+_LIBRARIES = ("torch", "stable_baselines3", "sb3_contrib", "repeater_gym")
 
-_WRAP_IT = (
-    "To score it, pass policies.batched(f), where f turns raw observations into the model's own "
-    "and returns model.predict(..., deterministic=True)[0]."
-)
+
+class Trained(NamedTuple):
+    """`actor` has the `predict` to call, and `model` is None if only a policy is left of it."""
+
+    model: Any
+    actor: Any
+    deterministic: bool | None = None
+
+    @property
+    def policy(self) -> Any:
+        return self.actor.policy if self.actor is self.model else self.actor
 
 
 def is_model(policy: Any) -> bool:
-    base = sys.modules.get("stable_baselines3.common.base_class")
-    return base is not None and isinstance(policy, base.BaseAlgorithm)
+    return layers.is_a(policy, "stable_baselines3.BaseAlgorithm")
 
 
-def training_chain(model: Any) -> Chain | None:
-    fields = getattr(model, CHAIN_ATTRIBUTE, None)
-    return Chain(**fields) if fields else None
+def is_recurrent(policy: Any) -> bool:
+    found = trained(policy)
+    return found is not None and hasattr(found.policy, "lstm_actor")
+
+
+def trained(policy: Any) -> Trained | None:
+    """What is behind a model, its policy or network, or the `predict` of one of those."""
+    if isinstance(policy, partial) and not policy.args and {*policy.keywords} <= {"deterministic"}:
+        found = trained(policy.func)
+        return found and found._replace(deterministic=policy.keywords.get("deterministic"))
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        policy = policy.__self__
+    if is_model(policy):
+        return Trained(policy, policy)
+    if not layers.is_a(policy, "stable_baselines3.BasePolicy"):
+        return None
+    model = _owner(policy)
+    return Trained(model, model if model and model.policy is policy else policy)
+
+
+def _owner(policy: Any) -> Any:
+    """A policy does not know its model, which alone knows the wrappers."""
+    for model in filter(is_model, gc.get_objects()):
+        whole = vars(model).get("policy")
+        if whole is not None and any(part is policy for part in whole.modules()):
+            return model
+    return None
 
 
 def model_agent(
-    chain: Chain, model: Any, action_mode: str | None, observation: str | None, deterministic: bool
+    chain: Chain,
+    found: Trained,
+    action_mode: str | None,
+    observation: str | None,
+    deterministic: bool,
 ) -> Agent:
-    _check_training_setup(chain, model)
-    face = _interface_of(chain, model, action_mode, observation)
-    normalized = _normalizer(model, face)
-    maskable = "action_masks" in inspect.signature(model.predict).parameters
+    model, actor, policy = found.model, found.actor, found.policy
+    deterministic = deterministic if found.deterministic is None else found.deterministic
+    face = _interface_of(chain, model, policy, action_mode, observation)
+    shown = gate.shown_to(model)
+    masked = "action_masks" in inspect.signature(policy.predict).parameters
 
     def inputs(states: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         extra = {}
-        if maskable:
+        if masked:
             extra["action_masks"] = actions.maskable_masks(chain, states, face.action_mode)
-        return normalized(face.observe(states)), extra
+        return shown(face.observe(states)), extra
 
     def greedy(states: np.ndarray) -> np.ndarray:
         seen, extra = inputs(states)
-        return face.flags(model.predict(seen, deterministic=True, **extra)[0], len(states))
+        return face.flags(actor.predict(seen, deterministic=True, **extra)[0], len(states))
 
     def epsilon_greedy(states: np.ndarray) -> np.ndarray:
-        count, rate = int(model.action_space.n), model.exploration_rate
-        chances = np.full((len(states), count), rate / count)
-        chances[np.arange(len(states)), actions.bits_of_flags(greedy(states))] += 1 - rate
-        return chances
+        best = actions.bits_of_flags(greedy(states))
+        return explored(best, int(policy.action_space.n), actor.exploration_rate)
+
+    def sampling(states: np.ndarray) -> np.ndarray:
+        return distribution(policy, *inputs(states), face.action_mode == "discrete")
 
     memory = None
 
@@ -60,17 +100,48 @@ def model_agent(
         states: np.ndarray, starts: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
         nonlocal memory
-        chosen, memory = model.predict(inputs(states)[0], memory, starts, deterministic)
+        with _drawing_from(generator, policy.device):
+            chosen, memory = actor.predict(inputs(states)[0], memory, starts, deterministic)
         return face.flags(chosen, len(states))
 
-    if hasattr(model.policy, "lstm_actor"):
-        return Agent(_refuse_recurrent, ask_with_memory=recurrent)
-    if not deterministic and hasattr(model, "exploration_rate"):
-        return Agent(epsilon_greedy, joint=True)
-    if not deterministic and hasattr(model.policy, "get_distribution"):
-        joint = face.action_mode == "discrete"
-        return Agent(lambda states: _distribution(model, *inputs(states), joint), joint=joint)
-    return Agent(greedy)
+    assumed = tuple(gate.admit(model, policy, face, masked, greedy))
+    if hasattr(policy, "lstm_actor"):
+        forgets = "The model's memory is cleared at each delivery, as in the episodic task."
+        assumed += (forgets,) * _is_continuing(model)
+        return Agent(_refuse_recurrent, ask_with_memory=recurrent, assumptions=assumed)
+    ask, joint = greedy, False
+    if not deterministic and hasattr(actor, "exploration_rate"):
+        ask, joint = epsilon_greedy, True
+    elif not deterministic and hasattr(policy, "get_distribution"):
+        ask, joint = sampling, face.action_mode == "discrete"
+    parts = (actor, *policy.modules())
+    if not (trusted := all(type(one).__module__.startswith(_LIBRARIES) for one in parts)):
+        modules.check_rows_are_apart(chain, ask)
+    return Agent(ask, joint, trusted, assumptions=assumed)
+
+
+def explored(best: np.ndarray, count: int, rate: float) -> np.ndarray:
+    """The chances of an ε-greedy choice."""
+    chances = np.full((len(best), count), rate / count)
+    chances[np.arange(len(best)), best] += 1 - rate
+    return chances
+
+
+def _is_continuing(model: Any) -> bool:
+    owns = filter(layers.is_own, gate.stack_of(model))
+    return any(layers.snapshot(own).continuing for own in owns)
+
+
+@contextmanager
+def _drawing_from(generator: np.random.Generator, device: Any) -> Iterator[None]:
+    """Let torch's draws follow the generator, and leave its own stream where it was."""
+    import torch
+
+    on_cpu = device.type == "cpu"
+    with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
+        seed = int(generator.integers(2**63))
+        (torch.default_generator if on_cpu else torch).manual_seed(seed)
+        yield
 
 
 def _refuse_recurrent(states: np.ndarray) -> np.ndarray:
@@ -80,13 +151,12 @@ def _refuse_recurrent(states: np.ndarray) -> np.ndarray:
     )
 
 
-def _distribution(model: Any, seen: np.ndarray, extra: dict[str, Any], joint: bool) -> np.ndarray:
+def distribution(policy: Any, seen: np.ndarray, extra: dict[str, Any], joint: bool) -> np.ndarray:
     import torch
 
-    model.policy.set_training_mode(False)
+    policy.set_training_mode(False)
     with torch.no_grad():
-        tensor = model.policy.obs_to_tensor(seen)[0]
-        found = model.policy.get_distribution(tensor, **extra)
+        found = policy.get_distribution(policy.obs_to_tensor(seen)[0], **extra)
     if hasattr(found, "distributions"):  # a maskable model has an off/on pair for each flag
         logits = torch.stack(
             [pair.logits[:, 1] - pair.logits[:, 0] for pair in found.distributions], 1
@@ -97,81 +167,27 @@ def _distribution(model: Any, seen: np.ndarray, extra: dict[str, Any], joint: bo
     return (logits.softmax(dim=1) if joint else logits.sigmoid()).cpu().numpy()
 
 
-def _interface_of(chain: Chain, model: Any, mode: str | None, kind: str | None) -> Interface:
+def _interface_of(
+    chain: Chain, model: Any, policy: Any, mode: str | None, kind: str | None
+) -> Interface:
     """The environment options that the model's spaces show."""
-    shape = model.observation_space.shape
-    kind = kind or observations.kind_of(chain, getattr(model.observation_space, "low", np.empty(0)))
-    flags = isinstance(model.action_space, gym.spaces.MultiBinary)
-    face = interface(chain, mode or actions.MODES[flags], kind)
+    gate.check_chain(model, chain)
+    shape = policy.observation_space.shape
+    low = getattr(policy.observation_space, "low", np.empty(0))
+    flags = isinstance(policy.action_space, gym.spaces.MultiBinary)
+    face = interface(chain, mode or actions.MODES[flags], kind or observations.kind_of(chain, low))
     wanted = observations.space(chain, face.observation).shape
     if shape != wanted:
+        local = " For one node's agent, use policies.local." * (shape == (4,))
         raise ValueError(
             f"The model takes observations of shape {shape}, but n={chain.n} with "
             f'observation="{face.observation}" gives {wanted}. It was trained for another n, or '
-            f"under an observation wrapper. {_WRAP_IT}"
+            f"under an observation wrapper. {gate.WRAP_IT}{local}"
         )
-    if model.action_space != (space := actions.space(chain, face.action_mode)):
+    if policy.action_space != (space := actions.space(chain, face.action_mode)):
         raise ValueError(
-            f"The model acts in {model.action_space}, but this chain has {space}. "
-            "Give the n, discard and action_mode that it was trained with."
+            f"The model acts in {policy.action_space}, but this chain has {space}. Give the n, "
+            "discard and action_mode that it was trained with. If a wrapper gave it other actions, "
+            "pass policies.batched(f), with the wrapper's work in f."
         )
     return face
-
-
-def _layers(model: Any) -> Iterator[Any]:
-    """The wrappers and the environment that the model still holds, if any, from the outside in."""
-    layer = model.get_env()
-    while layer is not None:
-        yield layer
-        inside = vars(layer)
-        layer = inside.get("venv") or inside.get("env") or inside.get("envs", [None])[0]
-
-
-def _check_training_setup(chain: Chain, model: Any) -> None:
-    if own := training_chain(model):
-        check_same_states("The model", own, chain)
-    for layer in _layers(model):
-        if isinstance(layer, gym.ObservationWrapper | gym.ActionWrapper):
-            raise ValueError(
-                f"The model was trained under the wrapper {type(layer).__name__}. {_WRAP_IT}"
-            )
-        if isinstance(trained_on := vars(layer).get("chain"), Chain):
-            check_same_states("The model", trained_on, chain)
-
-
-def _normalizer(model: Any, face: Interface) -> Callable[[np.ndarray], np.ndarray]:
-    """What VecNormalize did to the model's observations. Refuses any other change to them.
-
-    A saved model keeps no wrappers, but it keeps the last observations that it saw in training.
-    """
-    normalize = model.get_vec_normalize_env()
-    if normalize is not None:
-        if model._last_original_obs is not None:
-            _check_seen(face.chain, model._last_original_obs, "an observation wrapper")
-        return normalize.normalize_obs
-    causes = (
-        "VecNormalize (then load it with env=VecNormalize.load(...)), under an observation wrapper"
-    )
-    if model.observation_space != observations.space(face.chain, face.observation):
-        raise _unseen(causes)
-    if model._last_obs is not None:
-        _check_seen(face.chain, model._last_obs, causes)
-    elif model._last_original_obs is not None:  # loading with an environment clears the other
-        if not hasattr(model, "replay_buffer"):  # then only VecNormalize sets this one
-            raise _unseen(causes)
-        _check_seen(face.chain, model._last_original_obs, causes)
-    return lambda seen: seen
-
-
-def _check_seen(chain: Chain, seen: np.ndarray, causes: str) -> None:
-    try:
-        observations.states_seen(chain, seen)
-    except ValueError:
-        raise _unseen(causes) from None
-
-
-def _unseen(causes: str) -> ValueError:
-    return ValueError(
-        "The model was trained on observations that this chain does not give: under "
-        f"{causes}, or with another cutoff. {_WRAP_IT}"
-    )

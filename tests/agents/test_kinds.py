@@ -1,0 +1,137 @@
+"""Torch modules, models at single nodes, recurrent models, and final observations."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from pytest import approx
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import PPO
+from torch import nn
+
+from repeater_gym import Chain, exact, local, policies, simulate
+
+ID, SWAP_ASAP, RANDOM = "RepeaterChain-v0", 9.34690421, 25.90775385  # tests/data/reference.csv
+
+
+def constant(*scores, inputs=32):
+    layer = nn.Linear(inputs, len(scores))
+    with torch.no_grad():
+        layer.weight.zero_()
+        layer.bias.copy_(torch.tensor(scores))
+    return layer
+
+
+def time(policy, **options):
+    return exact.evaluate(Chain(), policy, **options).delivery_time
+
+
+class WithValue(nn.Sequential):
+    def forward(self, obs):
+        return obs.sum(1, keepdim=True), torch.distributions.Categorical(logits=self[0](obs))
+
+
+class Acts(nn.Module):
+    def forward(self, obs):
+        return 7 * obs.any()
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        constant(*range(8)),
+        constant(1, 1, 1).double(),
+        nn.Sequential(constant(*range(8)), nn.BatchNorm1d(8), nn.Dropout(0.9)),
+        WithValue(constant(*range(8))),
+        Acts(),
+    ],
+)
+def test_a_module_is_greedy_and_is_left_in_its_mode(module):
+    assert time(module) == approx(SWAP_ASAP)
+    assert all(part.training for part in module.modules())
+
+
+def test_a_modules_scores_are_logits_unless_it_ends_by_making_them_probabilities():
+    assert time(constant(*[0] * 8), deterministic=False) == approx(RANDOM)
+    assert time(constant(0, 0, 0), deterministic=False) == approx(RANDOM)
+    given = policies.stochastic(lambda obs: np.tile(np.arange(1, 9) / 36, (len(obs), 1)))
+    logits = constant(*np.log(np.arange(1, 9)))
+    for module in (logits, nn.Sequential(logits, nn.Softmax(1))):
+        assert time(module, deterministic=False) == approx(time(given))
+    assert time(nn.Sequential(constant(1, -1, 1), nn.Sigmoid())) == np.inf
+
+
+@pytest.mark.parametrize(
+    ("module", "words"),
+    [
+        (nn.Linear(10, 8), r"fails on a float32 batch of shape \(3, 32\).*observation="),
+        (nn.Linear(32, 5), r"returns \(3, 5\).*8 or 3"),
+        (constant(*[np.nan] * 8), "gave the scores"),
+        (nn.GRU(32, 8), "recurrent"),
+    ],
+)
+def test_a_module_that_does_not_fit_is_told_what_would(module, words):
+    with pytest.raises(ValueError, match=words):
+        time(module)
+
+
+class OneNode(gym.Env):
+    """Node 2's own problem, while the others swap at once."""
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (4,)), gym.spaces.Discrete(2)
+
+    def __init__(self, flips=0):
+        self.team, self.flips = local.parallel_env(), flips
+
+    def reset(self, seed=None):
+        return self.team.reset(seed)[0]["node_2"], {}
+
+    def step(self, action):
+        chosen = {"node_1": 1, "node_2": action ^ self.flips, "node_3": 1}
+        return tuple(part["node_2"] for part in self.team.step(chosen))
+
+
+def test_models_and_modules_are_agents_of_single_nodes(monkeypatch):
+    monkeypatch.setattr("repeater_gym.agents.probe.STEPS", 512)
+
+    def team(model):
+        others = {"node_1": constant(0, 1, inputs=4), "node_3": constant(1, inputs=4)}
+        return policies.local(Chain(), others | {"node_2": model})
+
+    model = PPO("MlpPolicy", OneNode(), n_steps=64, n_epochs=1, seed=0).learn(64)
+    model.policy.action_net = constant(0, 1, inputs=64)
+    assert time(team(model)) == time(team(model.predict)) == approx(SWAP_ASAP)
+    with pytest.raises(ValueError, match=r"changes actions.*OneNode"):
+        team(PPO("MlpPolicy", OneNode(flips=1)))
+    with pytest.raises(ValueError, match="a node sees 4 numbers"):
+        team(PPO("MlpPolicy", gym.make(ID)))
+
+
+def test_a_seed_fixes_a_recurrent_models_draws_and_torchs_own_are_left_alone():
+    model = RecurrentPPO("MlpLstmPolicy", gym.make(ID, n=3), policy_kwargs={"lstm_hidden_size": 4})
+    before = torch.get_rng_state()
+    first, again, other = (
+        simulate(Chain(3), model, 30, seed, deterministic=False).times.tolist()
+        for seed in (0, 0, 1)
+    )
+    assert first == again != other
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize("mode", ["discrete", "multibinary"])
+def test_every_policy_has_an_action_for_a_final_observation(mode):
+    chain = Chain(4)
+    for policy in (
+        exact.solve(chain).policy,
+        policies.named(chain, "random"),
+        policies.from_rule(
+            chain, lambda links: [1, 2] if (0, 3) not in [x[:2] for x in links] else 0
+        ),
+    ):
+        envs, deliveries = gym.make_vec(ID, 8, chain=chain, action_mode=mode), 0
+        obs, _ = envs.reset(seed=0)
+        for _ in range(30):
+            obs, _, terminated, *_ = envs.step(policy(obs, mode))
+            deliveries += terminated.sum()
+            assert all(policy(last, mode) in envs.single_action_space for last in obs[terminated])
+        assert deliveries
