@@ -7,6 +7,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from repeater_gym.chain import Chain
+from repeater_gym.env import ChainLike, RepeaterChainEnv
+from repeater_gym.support import checks
 from repeater_gym.vector import RepeaterChainVectorEnv
 
 
@@ -20,7 +22,7 @@ class RepeaterVecEnv(VecEnv):
         self,
         num_envs: int = 256,
         *,
-        chain: Chain | None = None,
+        chain: ChainLike | None = None,
         max_episode_steps: int | None = 10_000,
         **options: Any,
     ) -> None:
@@ -31,16 +33,27 @@ class RepeaterVecEnv(VecEnv):
             autoreset_mode="disabled",
             **options,
         )
-        self.chain = self.vector.chain
         self._actions = np.empty(0)
         super().__init__(
             self.vector.num_envs,
             self.vector.single_observation_space,
             self.vector.single_action_space,
         )
+        self.metadata["render_fps"] = self.vector.metadata["render_fps"]
+
+    @property
+    def chain(self) -> Chain:
+        """It can be set, as that of `RepeaterChain-v0` can."""
+        return self.vector.chain
+
+    @chain.setter
+    def chain(self, chain: ChainLike) -> None:
+        self.vector.chain = chain
 
     def reset(self) -> np.ndarray:
-        obs, _ = self.vector.reset(seed=self._seeds)
+        obs, info = self.vector.reset(seed=self._seeds)
+        if "fidelity" in info:  # with steady_info
+            self.reset_infos = [{"fidelity": 0.0} for _ in range(self.num_envs)]
         for i, options in enumerate(self._options):
             if options:
                 own = options | {"reset_mask": np.arange(self.num_envs) == i}
@@ -72,17 +85,40 @@ class RepeaterVecEnv(VecEnv):
         return self.vector.render()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        value = getattr(self.vector, attr_name)
+        """What each single environment would have."""
+        if attr_name.endswith("_space"):
+            value = getattr(self.vector, f"single_{attr_name.removeprefix('single_')}")
+        elif attr_name == "metadata":
+            value = RepeaterChainEnv.metadata
+        else:
+            value = getattr(self.vector, attr_name)
         return [value[i] if attr_name == "links" else value for i in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise AttributeError(f"{attr_name} cannot be set. Make a new RepeaterVecEnv instead.")
+        if attr_name != "chain":
+            raise AttributeError(
+                f"{attr_name} cannot be set. Set chain, or make a new RepeaterVecEnv instead."
+            )
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise ValueError(
+                f"indices is {checks.shown(indices)}, but these environments share one chain. "
+                "Leave indices out."
+            )
+        self.chain = value
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(args[0], indices)
+        if method_name == "set_wrapper_attr":  # the way to a single environment's chain
+            self.set_attr(args[0], args[1], indices)
+            return [True] * self.num_envs
         if method_name not in ("action_masks", "render"):
-            raise AttributeError(f"method_name is {method_name!r}. Give action_masks or render.")
+            raise AttributeError(
+                f"method_name is {method_name!r}. Give action_masks, render, get_wrapper_attr or "
+                "set_wrapper_attr."
+            )
         answers = getattr(self.vector, method_name)(*args, **kwargs)
         return [answers[i] for i in self._get_indices(indices)]
 

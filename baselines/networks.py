@@ -3,7 +3,7 @@
 Saved models name these classes and hold their weights: paths, arguments and layers must stay.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -138,9 +138,13 @@ class _DuelingNetwork(QNetwork):
         self.q_net = _network_for(self, shape)  # type: ignore[assignment]
 
     def forward(self, obs: Any) -> torch.Tensor:
+        """An action is worth what its effective part is, so any DQN may explore among them all."""
         rows, back = distinct(obs.float())
-        values, scores = self.q_net(rows)
-        return (values + scores).index_select(0, back)
+        network = cast(ChainNetwork, self.q_net)
+        values, scores = network(rows)
+        bits = network.effective(rows).long() << torch.arange(network.count, device=rows.device)
+        same = torch.arange(scores.shape[1], device=rows.device) & bits.sum(1, keepdim=True)
+        return (values + scores.gather(1, same)).index_select(0, back)
 
     def _predict(self, observation: Any, deterministic: bool = True) -> torch.Tensor:
         rows, back = distinct(observation.float())

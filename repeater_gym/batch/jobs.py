@@ -10,9 +10,10 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
+    BrokenExecutor,
     CancelledError,
     Executor,
     Future,
@@ -24,6 +25,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from repeater_gym.support.errors import needs_extra
+from repeater_gym.support.threads import shared_among
 
 R = TypeVar("R")
 
@@ -32,7 +34,7 @@ _AHEAD_ON_CLUSTER = 2_000
 
 
 class WorkerLostError(ChildProcessError):
-    """Each worker that took this job died of it."""
+    """A local worker died, or on a cluster, each one that took this job did."""
 
 
 def on_threads(jobs: Sequence[Callable[[], R]], workers: int) -> Iterator[tuple[int, R]]:
@@ -41,7 +43,9 @@ def on_threads(jobs: Sequence[Callable[[], R]], workers: int) -> Iterator[tuple[
         yield from _as_finished(pool, jobs, workers)
 
 
-def on_processes(jobs: Sequence[Callable[[], R]], workers: int) -> Iterator[tuple[int, R]]:
+def on_processes(
+    jobs: Sequence[Callable[[], R]], workers: int
+) -> Generator[tuple[int, R], None, None]:
     """For jobs that spend their time in Python. One worker means this very process.
 
     The workers are fresh interpreters that do not import `__main__`, so this works from a
@@ -52,10 +56,19 @@ def on_processes(jobs: Sequence[Callable[[], R]], workers: int) -> Iterator[tupl
         return
     with needs_extra("baselines"):
         from joblib.externals.loky import ProcessPoolExecutor
+        from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-    pool = ProcessPoolExecutor(min(workers, len(jobs)), initializer=_serve, initargs=(os.getpid(),))
+    workers = min(workers, len(jobs))
+    pool = ProcessPoolExecutor(
+        workers, initializer=_serve, initargs=(os.getpid(),), env=shared_among(workers)
+    )
     try:
         yield from _as_finished(pool, jobs, workers)
+    except TerminatedWorkerError:
+        raise WorkerLostError(
+            "A worker process was killed, perhaps for want of memory. Finished rows are kept: "
+            "run again for the rest, with fewer workers if memory is short."
+        ) from None
     finally:
         pool.shutdown(kill_workers=True)
 
@@ -79,11 +92,16 @@ def _as_finished(
     pool: Executor, jobs: Sequence[Callable[[], R]], ahead: int
 ) -> Iterator[tuple[int, R]]:
     """After a job fails, no more begin, but those that are running finish and are handed over."""
-    waiting, running, failure = enumerate(jobs), dict[Future[R], int](), None
+    waiting, running = enumerate(jobs), dict[Future[R], int]()
+    failure: BaseException | None = None
     while True:
         if failure is None:
             for index, job in islice(waiting, ahead - len(running)):
-                running[pool.submit(job)] = index
+                try:
+                    running[pool.submit(job)] = index
+                except BrokenExecutor as error:
+                    failure = error
+                    break
         if not running:
             break
         for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
@@ -98,34 +116,43 @@ def _as_finished(
 
 def on_cluster(
     jobs: Sequence[Callable[[], R]], scheduler: Any
-) -> Iterator[tuple[int, R | WorkerLostError]]:
-    """`scheduler` is an address or a `distributed.Client`. Dask runs a dead worker's jobs again."""
+) -> Generator[tuple[int, R | WorkerLostError], None, None]:
+    """`scheduler` is an address or a `distributed.Client`. Dask runs a dead worker's jobs again.
+
+    An error, Ctrl-C or `close` cancels the jobs that are left, also on a client that stays open.
+    """
     with needs_extra("cluster"):
         from distributed import KilledWorker, as_completed
 
     with _client_for(scheduler) as client:
         waiting, batch = enumerate(jobs), uuid.uuid4().hex
-        indices: dict[str, int] = {}
+        indices: dict[Any, int] = {}
         running = as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
             for index, job in islice(waiting, count):
-                indices[key := f"repeater-gym-{batch}-{index}"] = index
-                running.add(client.submit(job, key=key, priority=-index))
+                future = client.submit(job, key=f"repeater-gym-{batch}-{index}", priority=-index)
+                indices[future] = index
+                running.add(future)
 
-        submit(_AHEAD_ON_CLUSTER)
-        for future in running:
-            try:
-                result = future.result()
-            except KilledWorker:
-                result = WorkerLostError("it ended each worker that took it")
-            except CancelledError:
-                raise ConnectionError(
-                    "The scheduler was lost. Finished rows are kept: run again for the rest."
-                ) from None
-            yield indices.pop(future.key), result
-            future.release()
-            submit(1)
+        try:
+            submit(_AHEAD_ON_CLUSTER)
+            for future in running:
+                try:
+                    result = future.result()
+                except KilledWorker:
+                    result = WorkerLostError("it ended each worker that took it")
+                except CancelledError:
+                    raise ConnectionError(
+                        "The scheduler was lost. Finished rows are kept: run again for the rest."
+                    ) from None
+                yield indices[future], result
+                del indices[future]
+                future.release()
+                submit(1)
+        finally:
+            if indices and client.status == "running":
+                client.cancel(list(indices))
 
 
 @contextmanager

@@ -5,12 +5,28 @@ import io
 import itertools
 import os
 import secrets
+import stat
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
+
+
+def is_stream(path: Path) -> bool:
+    """Whether it is a pipe, a device or this program's own output: written to, never replaced."""
+    return path.exists() and not path.is_dir() and (not path.is_file() or bool(_as_output(path)))
+
+
+def _as_output(path: Path) -> int | None:
+    """1 or 2, if that output goes to this file, as it does for /dev/stdout."""
+    for number in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(number)):
+                return number
+    return None
 
 
 def check_writable(path: PathLike) -> Path:
@@ -18,6 +34,8 @@ def check_writable(path: PathLike) -> Path:
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
+    if is_stream(path):
+        return path
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -29,11 +47,25 @@ def check_writable(path: PathLike) -> Path:
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[BinaryIO]:
-    """A binary file that takes the place of `path` once it is whole."""
-    path = check_writable(path).resolve()
+    """A binary file that takes the place of `path` once it is whole, with its mode and owner."""
+    if is_stream(path := check_writable(path)):
+        whole = io.BytesIO()  # some writers seek
+        yield whole
+        output = _as_output(path)
+        with os.fdopen(os.dup(output), "wb") if output else path.open("wb") as stream:
+            stream.write(whole.getbuffer())
+        return
+    path = path.resolve()
     draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
+    old = path.stat() if path.exists() else None
     try:
-        with draft.open("xb") as file:
+        with open(draft, "xb", opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
+            if old:
+                with suppress(OSError, AttributeError):  # few users may, and Windows cannot
+                    os.chown(draft, -1, old.st_gid)
+                    os.chown(draft, old.st_uid, -1)
+                with suppress(OSError):  # some file systems have no modes
+                    draft.chmod(stat.S_IMODE(old.st_mode))
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -17,12 +17,25 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_THREADS = 1024
+SHARE_VARIABLE = "REPEATER_GYM_CORES"
 
 
 def core_count() -> int:
+    """Those that this process may use: in one of our worker processes, its share."""
+    if (share := os.environ.get(SHARE_VARIABLE, "")).isdecimal():
+        return max(int(share), 1)
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def shared_among(workers: int) -> dict[str, str]:
+    """The environment variables that keep each of so many processes to its share of the cores."""
+    share = max(core_count() // workers, 1)
+    pools = ("OMP", "MKL", "OPENBLAS", "NUMBA")
+    names = (SHARE_VARIABLE, *(f"{pool}_NUM_THREADS" for pool in pools))
+    given = {name: os.environ.get(name, "") for name in names}
+    return {k: str(min(int(v), share) if v.isdecimal() else share) for k, v in given.items()}
 
 
 def thread_count(threads: Any, name: str = "threads") -> int:

@@ -54,6 +54,27 @@ def test_the_adapter_equals_stable_baselines_own_over_single_environments():
     assert (ours.has_attr("action_masks"), ours.has_attr("nothing")) == (True, False)
 
 
+def test_the_adapter_tells_of_single_environments_and_takes_a_new_chain():
+    ours, theirs = RepeaterVecEnv(4, n=3, p=1e-9), make_vec_env(ID, 4, env_kwargs={"n": 3})
+    for name in ("action_space", "observation_space", "metadata"):
+        assert ours.get_attr(name) == theirs.get_attr(name)
+    assert ours.metadata["render_fps"] == theirs.metadata["render_fps"]
+    ours.reset()
+    VecMonitor(ours).set_attr("chain", Chain(3, 1))
+    assert ours.step(np.zeros(4, int))[0][:, ::4].all()
+    with pytest.raises(ValueError, match="share one chain"):
+        ours.set_attr("chain", Chain(3), 0)
+    with pytest.raises(ValueError, match="cutoff=4"):
+        ours.env_method("set_wrapper_attr", "chain", Chain(3, cutoff=4))
+    assert ours.get_attr("chain", 0) == [ours.chain] == [Chain(3, 1)]
+
+
+def test_plain_dqn_trains_on_from_a_saved_baseline():
+    envs = RepeaterVecEnv(64, continuing=True)
+    model = DQN.load(DATA / "dqn-0.1.zip", env=envs, buffer_size=20_000).learn(15_000)
+    assert exact.score(Chain(), model).gap < 0.01
+
+
 @pytest.mark.parametrize("mode", ["discrete", "multibinary"])
 @pytest.mark.parametrize(
     "make",

@@ -4,6 +4,7 @@ import csv
 import logging
 import os
 import socket
+import time
 from functools import partial
 from pathlib import Path
 
@@ -72,6 +73,19 @@ def test_a_job_that_ends_every_worker_is_reported_and_the_rest_go_on(client):
     ((_, lost),) = jobs.on_cluster([partial(os._exit, 1)], client)
     assert isinstance(lost, jobs.WorkerLostError)
     assert list(jobs.on_cluster([partial(abs, -3)], client)) == [(0, 3)]
+
+
+@pytest.mark.parametrize("first", [partial(int, "no number"), int])
+def test_an_error_or_an_early_end_cancels_the_jobs_that_are_left(first, client):
+    finished = jobs.on_cluster([first] + [partial(time.sleep, 0.2)] * 100, client)
+    with pytest.raises((ValueError, KeyboardInterrupt)) as kept:  # as a notebook keeps its frames
+        next(finished)
+        finished.throw(KeyboardInterrupt)
+    for _ in range(100):
+        if not (left := client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))):
+            break
+        time.sleep(0.05)
+    assert (left, bool(kept.traceback)) == (0, True)
 
 
 def test_a_chain_whose_workers_died_is_marked_and_tried_again_by_the_next_run(
