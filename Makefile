@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-docs lint test-wheel test-oldest test-mutants bench sizes \
+.PHONY: demo test test-docs lint test-wheel test-oldest test-mutants test-clients bench sizes \
         results curves questions animation notebooks
 
 demo: $(READY)  ## The optimum, swap-asap, and PPO and DQN trained now
@@ -28,6 +28,9 @@ test-oldest:  ## The tests, with every dependency at its lower bound
 
 test-mutants: $(READY)  ## Break each rule in turn, and see a test fail
 	$(BIN)/python tools/mutants.py
+
+test-clients: .venv/clients/.ready  ## Train with the RL Baselines3 Zoo, TorchRL and Tianshou, and score each
+	for example in examples/clients/*.py; do echo $$example; .venv/clients/bin/python $$example || exit; done
 
 bench: .venv/.bench  ## Speed, as ratios to peers
 	$(BIN)/python benchmarks/speed.py
@@ -59,4 +62,10 @@ $(READY): pyproject.toml
 
 .venv/.bench: $(READY)
 	$(BIN)/pip install --quiet --editable ".[bench]"
+	@touch $@
+
+.venv/clients/.ready: pyproject.toml examples/clients/requirements.txt
+	test -x $(@D)/bin/python || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet torch==2.13.0
+	$(@D)/bin/pip install --quiet --editable . --requirement examples/clients/requirements.txt
 	@touch $@

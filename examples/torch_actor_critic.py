@@ -4,7 +4,7 @@ import gymnasium as gym
 import torch
 from torch import nn
 
-from repeater_gym import Chain, exact, policies
+from repeater_gym import Chain, exact
 
 UPDATES, GAMMA = 1500, 0.9
 torch.manual_seed(0)
@@ -29,5 +29,4 @@ for _ in range(UPDATES):
     optimizer.step()
     obs = after
 
-greedy = policies.batched(lambda batch: actor(torch.as_tensor(batch)).argmax(1).numpy())
-print(f"gap to the optimum: {exact.score(chain, greedy).gap:.2%}")
+print(f"gap to the optimum: {exact.score(chain, actor).gap:.2%}")

@@ -77,6 +77,13 @@ def sampled_flags(
     return chances
 
 
+def explored(best: np.ndarray, count: int, rate: float) -> np.ndarray:
+    """The chances of an ε-greedy choice."""
+    chances = np.full((len(best), count), rate / count)
+    chances[np.arange(len(best)), best] += 1 - rate
+    return chances
+
+
 def checked_chances(answer: Any, shape: tuple[int, int], joint: bool) -> np.ndarray:
     chances = np.asarray(answer, float)
     if chances.shape != shape:

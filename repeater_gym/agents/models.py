@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from repeater_gym.agents import gate, layers, modules
-from repeater_gym.agents.agent import Agent, Interface, interface
+from repeater_gym.agents.agent import Agent, Interface, explored, interface
 from repeater_gym.agents.gate import training_chain  # noqa: F401
 from repeater_gym.chain import Chain
 from repeater_gym.slot import actions, observations
@@ -118,13 +118,6 @@ def model_agent(
     if not (trusted := all(type(one).__module__.startswith(_LIBRARIES) for one in parts)):
         modules.check_rows_are_apart(chain, ask)
     return Agent(ask, joint, trusted, assumptions=assumed)
-
-
-def explored(best: np.ndarray, count: int, rate: float) -> np.ndarray:
-    """The chances of an ε-greedy choice."""
-    chances = np.full((len(best), count), rate / count)
-    chances[np.arange(len(best)), best] += 1 - rate
-    return chances
 
 
 def _is_continuing(model: Any) -> bool:

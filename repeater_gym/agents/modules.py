@@ -1,5 +1,6 @@
 """A `torch.nn.Module` as an agent. Nothing here imports torch unasked."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.agents import layers
-from repeater_gym.agents.agent import Agent, Ask, Interface
+from repeater_gym.agents.agent import Agent, Ask, Interface, explored
 from repeater_gym.agents.probe import states_met
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot import actions
@@ -75,7 +76,7 @@ class Scorer:
         wanted = f"a score for each action or each flag: {' or '.join(map(str, self._widths))}"
         try:
             with _evaluating(module), torch.set_grad_enabled(traced):
-                answer = module(batch.to(like, copy=traced))
+                answer = _called(module, batch.to(like, copy=traced))
         except (RuntimeError, TypeError, AttributeError) as error:
             raise ValueError(
                 f"policy is a {type(module).__name__} that fails on a float32 batch of shape "
@@ -96,6 +97,20 @@ class Scorer:
                 "returns actions, use policies.batched."
             )
         return fitting[0]
+
+
+def _called(module: Any, batch: Any) -> Any:
+    """Tianshou's policies take a `Batch`, and give a distribution or else their greedy actions."""
+    if layers.is_a(module, "tianshou.Algorithm"):
+        module = module.policy
+    if not layers.is_a(module, "tianshou.Policy"):
+        return module(batch)
+    wrap = sys.modules["tianshou.data"].Batch
+    answer = module(wrap(obs=batch, info=wrap()))
+    if "dist" in answer:
+        return answer.dist
+    chances = explored(answer.act, module.action_space.n, getattr(module, "eps_inference", 0))
+    return batch.new_tensor(chances).log()
 
 
 def _listed(answer: Any) -> Sequence[Any]:

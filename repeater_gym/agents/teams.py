@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from repeater_gym.agents import gate, models, modules, probe
+from repeater_gym.agents.agent import explored
 from repeater_gym.agents.callables import BatchPolicy
 from repeater_gym.chain import Chain
 from repeater_gym.slot import observations
@@ -70,7 +71,7 @@ def _of_model(chain: Chain, name: str, found: models.Trained) -> tuple[Member, l
             return models.distribution(policy, seen, {}, joint=True)
         best = found.actor.predict(seen, deterministic=True)[0]
         rate = getattr(found.actor, "exploration_rate", 0) * (found.deterministic is False)
-        return models.explored(best, 2, rate)
+        return explored(best, 2, rate)
 
     return BatchPolicy(chances, gives_chances=True), assumed
 
