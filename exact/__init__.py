@@ -1,5 +1,6 @@
 """Exact answers: the optimal policy, and the delivery time and gap of any other."""
 
+from repeater_gym.exact.frontiers import Frontier, FrontierPoint, frontier
 from repeater_gym.exact.grid import sweep
 from repeater_gym.exact.matrices import MDP, mdp
 from repeater_gym.exact.scoring.evaluation import Evaluation, evaluate
@@ -11,11 +12,14 @@ from repeater_gym.support.errors import TooLargeError
 __all__ = [
     "MDP",
     "Evaluation",
+    "Frontier",
+    "FrontierPoint",
     "Mistake",
     "Score",
     "Solution",
     "TooLargeError",
     "evaluate",
+    "frontier",
     "load",
     "mdp",
     "score",

@@ -6,19 +6,32 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.chain import Chain, checked_chain, is_symmetric
+from repeater_gym.chain import Chain, checked_chain, flag_count, is_symmetric
 from repeater_gym.exact import memory
-from repeater_gym.exact.building.states import size_of
-from repeater_gym.exact.building.structure import runs_at, structure_of, words_for
-from repeater_gym.exact.building.transitions import DELIVERED, generation_chances, starts_of
-from repeater_gym.exact.solving import bellman
-from repeater_gym.slot.dynamics import parameters_of
+from repeater_gym.exact.building.states import listed_states, size_of
+from repeater_gym.exact.building.structure import MAX_ACTION_BITS
+from repeater_gym.exact.building.transitions import (
+    Rows,
+    generation_chances,
+    outcomes,
+    pay_by_age,
+    starts_of,
+    with_room,
+)
+from repeater_gym.exact.solving.lookup import looked_up
+from repeater_gym.slot.actions import effective_bits, write_flags
+from repeater_gym.slot.dynamics import (
+    enters_swap,
+    has_expired,
+    kernel_cutoff,
+    starts_link,
+)
 from repeater_gym.slot.keys import states_of_keys
 from repeater_gym.slot.links import Links, links_of
 from repeater_gym.support import checks
-from repeater_gym.support.jit import kernel
+from repeater_gym.support.jit import allocating_kernel, kernel
 from repeater_gym.support.progress import Progress
-from repeater_gym.support.threads import core_count, spans
+from repeater_gym.support.threads import core_count, in_threads, spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +40,7 @@ class MDP:
 
     With T the slots to delivery from each slot state, the Bellman equation is
     `T = 1 + generation @ np.minimum.reduceat(outcomes @ T, first_choice[:-1])`.
+    For secret key, `pay` has what each choice earns, and a delivery leads to the empty chain.
 
     Attributes:
         chain: The chain.
@@ -45,6 +59,12 @@ class MDP:
     first_choice: np.ndarray = field(repr=False)
     _slots: np.ndarray = field(repr=False)
     _decisions: np.ndarray = field(repr=False)
+    _key_bits: np.ndarray | None = field(default=None, repr=False)
+
+    @property
+    def pay(self) -> np.ndarray:
+        """For each choice, its mean pay: secret bits, or with no objective, `delivery`."""
+        return self.delivery if self._key_bits is None else self._key_bits
 
     @cached_property
     def slot_states(self) -> list[Links]:
@@ -65,51 +85,79 @@ class MDP:
 
 
 @kernel
-def _mark_actions(moves: np.ndarray, begins: np.ndarray) -> None:
-    at = 0
-    while at < len(moves):
-        begins[at] = True
-        at += words_for(runs_at(moves, at))
+def _droppable(state: np.ndarray, flags: np.ndarray, cutoff: int) -> int:
+    """The discard bits that would change the outcome of these swaps."""
+    repeaters, bits = len(state) - 2, 0
+    for left in range(len(flags) - repeaters):
+        lasting = starts_link(state, left) and not has_expired(state, left, cutoff)
+        if lasting and not enters_swap(state, left, flags):
+            bits |= 1 << (repeaters + left)
+    return bits
+
+
+@allocating_kernel
+def _list_actions(states: np.ndarray, count: int, cutoff: int) -> tuple[np.ndarray, np.ndarray]:
+    """How many distinct actions each state has, and those actions, swap-asap's first."""
+    flags, counts = np.empty(count, np.int8), np.zeros(len(states), np.int64)
+    actions, end = np.empty(len(states), np.int32), 0
+    for d in range(len(states)):
+        ready = swaps = effective_bits(states[d], states.shape[1] - 2)
+        drops = 0
+        while True:
+            actions = with_room(actions, end + 1)
+            actions[end], counts[d], end = swaps | drops, counts[d] + 1, end + 1
+            write_flags(swaps, flags)
+            droppable = _droppable(states[d], flags, cutoff)
+            drops = (drops - droppable) & droppable  # the next subset up, or 0 after the last
+            if drops == 0:
+                if swaps == 0:
+                    break
+                swaps = (swaps - 1) & ready  # the next subset down
+    return counts, actions[:end]
+
+
+def _matrix(rows: Rows, columns: int) -> Any:
+    from scipy.sparse import csr_array
+
+    result = csr_array((rows.chance, rows.to, rows.start), shape=(len(rows.start) - 1, columns))
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    return result
 
 
 def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
     """The chain's whole MDP. With `bunched`, a state stands for its mirror image too."""
-    from scipy.sparse import csr_array
+    from scipy.sparse import vstack
 
     if checks.switch("bunched", bunched) and not is_symmetric(checked_chain(chain)):
         raise ValueError(f"bunched is True, but the chain is not its own mirror image: {chain}.")
-    memory.require(
-        chain, 70 * size_of(checked_chain(chain)).outcomes / (1 + bunched), "its matrices"
-    )
+    size = size_of(checked_chain(chain))
+    memory.require(chain, 70 * size.outcomes / (1 + bunched), "its matrices")
+    if flag_count(chain) > MAX_ACTION_BITS:
+        raise memory.too_large(chain, f"it has over 2^{MAX_ACTION_BITS} actions")
+    (slots, free, start, decided, decisions), table = listed_states(chain, bunched)
+    pay = np.append(0, pay_by_age(chain))
+
+    def choices(span: tuple[int, int]) -> tuple[Any, ...]:
+        keys = decisions[slice(*span)]
+        states = states_of_keys(chain, keys)
+        counts, actions = _list_actions(states, flag_count(chain), kernel_cutoff(chain))
+        rows = outcomes(chain, keys.repeat(counts), actions)
+        delivery, earned = rows.sums(rows.to < 0), rows.sums(pay[(-rows.to).clip(0)])
+        to = looked_up(table, rows.to.clip(0)) >> 1
+        stays = Rows(rows.start, to.astype(np.int32), rows.chance * (rows.to >= 0))
+        return _matrix(stays, len(slots)), counts, actions, delivery, earned
+
+    pieces = spans(len(decisions), max(int(2**18 * size.decision_states / size.outcomes), 1))
+    parts = []
     with Progress() as bar:
-        built = structure_of(chain, bunched, core_count(), bar)
-    begins = np.zeros(len(built.moves), bool)
-    _mark_actions(built.moves, begins)
-    places = np.flatnonzero(begins)
-    choices = np.arange(len(places), dtype=np.int32)
-    counts, actions = np.empty(len(places), np.int64), np.empty(len(places), np.int32)
-    bellman.count_outcomes(np.arange(len(places) + 1), choices, built.moves, places, counts)
-    bellman.read_actions(built.moves, places, actions)
-    start = starts_of(counts)
-    to, chance = np.empty(start[-1], np.int32), np.empty(start[-1])
-    odds = bellman.run_odds(parameters_of(chain).p_s)
-    bellman.follow(choices, np.ones(len(places)), built.moves, places, odds, to, chance)
-    delivery = np.add.reduceat(chance * (to == DELIVERED), start[:-1])
-
-    def matrix(chance: np.ndarray, to: np.ndarray, start: np.ndarray, columns: int) -> Any:
-        result = csr_array((chance, to, start), shape=(len(start) - 1, columns), copy=True)
-        result.sum_duplicates()
-        result.eliminate_zeros()
-        return result
-
-    generated = generation_chances(chain, built.start, built.free)
+        for part in in_threads(choices, pieces, core_count()):
+            parts.append(part)
+            bar.update("Listing the MDP", len(parts) / len(pieces))
+    matrices, *columns = zip(*parts, strict=True)
+    counts, actions, delivery, earned = map(np.concatenate, columns)
+    generation = Rows(start, decided, generation_chances(chain, start, free))
     return MDP(
-        chain,
-        matrix(generated, built.decided, built.start, len(built.decisions)),
-        matrix(chance * (to != DELIVERED), to.clip(0), start, len(built.slots)),
-        delivery,
-        actions,
-        np.searchsorted(places, built.first),
-        built.slots,
-        built.decisions,
-    )
+        chain, _matrix(generation, len(decisions)), vstack(matrices, format="csr"), delivery,
+        actions, starts_of(counts), slots, decisions, earned if chain.objective else None,
+    )  # fmt: skip

@@ -92,9 +92,12 @@ def fits(needed: float) -> bool:
 
 
 def too_large(chain: Chain, reason: str) -> TooLargeError:
+    # A coarser clock helps where the ages are many, and the nodes few enough for a short cutoff.
+    helps = (chain.cutoff or 0) > 4 and chain.n <= 8
+    near = "estimate the optimum with `exact.approximate` (solve --approximate), " * helps
     return TooLargeError(
         f"The chain with n={chain.n} and cutoff={chain.cutoff} is too large for an exact answer: "
-        f"{reason}. Give a smaller n or cutoff, or estimate a policy's time with `simulate`."
+        f"{reason}. Give a smaller n or cutoff, {near}or estimate a policy's time with `simulate`."
     )
 
 

@@ -7,7 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.fidelity import SWAP_AGES, SecretKey, check_gives_key, key_bits, oldest_paying_age
+from repeater_gym.fidelity import (
+    SWAP_AGES,
+    Noise,
+    SecretKey,
+    check_gives_key,
+    checked_noise,
+    key_bits,
+    oldest_paying_age,
+)
 from repeater_gym.support import checks
 
 Probabilities = float | Sequence[float] | np.ndarray
@@ -203,3 +211,11 @@ def check_same_states(what: str, made_for: Chain, chain: Chain) -> None:
                 f"{what} was made for {name}={theirs}, but the chain has {name}={ours}. "
                 "It acts only on chains that differ from its own in p, p_s or objective."
             )
+
+
+def noise_for(chain: Chain, f_new: Any, tau: Any) -> Noise:
+    """The noise that is given, with the chain's objective filling in what is `None`."""
+    own = vars(chain.objective) if chain.objective else {}
+    return checked_noise(
+        own.get("f_new") if f_new is None else f_new, own.get("tau") if tau is None else tau
+    )

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from repeater_gym.chain import Chain, flag_count
+from repeater_gym.chain import Chain, ages_are_summed, flag_count, pay
 from repeater_gym.slot.actions import write_flags
 from repeater_gym.slot.dynamics import (
     AGE,
     COLUMNS,
     RIGHT,
+    Parameters,
     can_generate,
     copy_into,
     delivers,
@@ -30,8 +31,18 @@ from repeater_gym.slot.dynamics import (
 from repeater_gym.slot.keys import field_width, link_key, pack, unpack
 from repeater_gym.support.jit import allocating_kernel, kernel
 
-DELIVERED = -1  # as an index, it is the extra last entry of an array of values
+# A delivery of age a leads to DELIVERED − a: as an index, to the pay at the end of the values.
+DELIVERED = -1
 _DELIVERY_KEY = -(2**63)  # stays negative whatever links' keys are added to it
+
+
+def delivery_ages(chain: Chain) -> int:
+    """How many kinds of delivery are told apart. The paper's ages all count as 0."""
+    return (chain.cutoff or 0) + 1 if ages_are_summed(chain) else 1
+
+
+def pay_by_age(chain: Chain) -> np.ndarray:
+    return pay(chain, np.arange(delivery_ages(chain)))
 
 
 class Rows(NamedTuple):
@@ -138,10 +149,10 @@ def run_chances(run: int, p_s: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def resolve(
+def _resolve(
     state: np.ndarray,
     flags: np.ndarray,
-    cutoff: int,
+    chain: Parameters,
     width: int,
     joined: np.ndarray,
     runs: np.ndarray,
@@ -152,14 +163,14 @@ def resolve(
     `keys[j]` becomes the slot state in which the runs in the bits of j hold and the others are
     lost, and is negative for a delivery. `joined` is room for the state in which all hold.
     """
-    n = len(state)
+    n, cutoff = len(state), chain.cutoff
     for node in range(n):
         runs[node] = 0
     copy_into(joined, state)
     discard(joined, flags)
     for node in range(1, n - 1):
         if (flags[node - 1] != 0) & is_ready(joined, node):
-            runs[join(joined, node, False)] |= 1 << (node - 1)
+            runs[join(joined, node, chain.summed)] |= 1 << (node - 1)
     count, untouched, keys[0] = 0, 0, 0
     for left in range(n - 1):
         if left == 0 and delivers(joined, cutoff):
@@ -195,11 +206,10 @@ def _outcomes(
     decisions: np.ndarray,
     bits: np.ndarray,
     flag_count: int,
-    p_s: np.ndarray,
-    cutoff: int,
+    chain: Parameters,
     width: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    n = len(p_s) + 2
+    n = len(chain.p) + 1
     state, joined = np.empty((n, COLUMNS), np.int64), np.empty((n, COLUMNS), np.int64)
     flags, runs = np.empty(flag_count, np.int8), np.empty(n, np.int64)
     keys, chances = np.empty(1 << (n // 2), np.int64), np.empty(1 << (n // 2))
@@ -210,39 +220,48 @@ def _outcomes(
         unpack(decisions[i], width, state)
         write_flags(bits[i], flags)
         count, chances[0] = 1, 1.0
-        for run in range(resolve(state, flags, cutoff, width, joined, runs, keys)):
-            fails, holds = run_chances(runs[run], p_s)
+        for run in range(_resolve(state, flags, chain, width, joined, runs, keys)):
+            fails, holds = run_chances(runs[run], chain.p_s)
             count = split(chances, count, fails, holds)
         if end + count > len(to):
             to, chance = with_room(to, end + count), with_room(chance, end + count)
+        delivery = DELIVERED - chain.summed * joined[0, AGE]
         for j in range(count):
             if chances[j] > 0:
-                to[end], chance[end] = max(keys[j], DELIVERED), chances[j]
+                to[end], chance[end] = delivery if keys[j] < 0 else keys[j], chances[j]
                 end += 1
         start[i + 1] = end
     return start, to[:end], chance[:end]
 
 
 def outcomes(chain: Chain, decisions: np.ndarray, bits: np.ndarray) -> Rows:
-    """A row for each decision state and action, which leads to slot states' keys or DELIVERED."""
-    _, p_s, cutoff, _ = parameters_of(chain)
+    """A row for each decision state and action, which leads to slot states' keys or deliveries."""
     bits = bits.astype(np.int64, copy=False)
-    return Rows(*_outcomes(decisions, bits, flag_count(chain), p_s, cutoff, field_width(chain)))
+    return Rows(
+        *_outcomes(decisions, bits, flag_count(chain), parameters_of(chain), field_width(chain))
+    )
+
+
+@kernel
+def _write_ranks(keys: np.ndarray, n: int, width: int, by_age: bool, out: np.ndarray) -> None:
+    for i in range(len(keys)):
+        oldest, weight, depth = 0, 0, 0
+        for segment in range(n - 1):
+            field = (keys[i] >> (segment * width)) & ((1 << width) - 1)
+            oldest = max(oldest, field >> 1)
+            depth += field > 1
+            weight += n * depth - (field > 1)
+            depth -= field & 1
+        out[i] = oldest if by_age else weight
+
+
+def ranks(chain: Chain, keys: np.ndarray, by_age: bool) -> np.ndarray:
+    """1 + the oldest link's age; or else a number that grows with the links' length and fewness."""
+    rank = np.empty(len(keys), np.int32)
+    _write_ranks(keys, chain.n, field_width(chain), by_age, rank)
+    return rank.astype(np.min_scalar_type(rank.max()))  # which NumPy sorts by radix
 
 
 def sweep_order(chain: Chain, slots: np.ndarray) -> np.ndarray:
-    """An order of slot states in which a slot moves on unless it loses a link.
-
-    That is by the oldest link's age. With no cutoff it is by the links' length, and then fewness.
-    """
-    width = field_width(chain)
-    rank, depth = np.zeros(len(slots), np.int64), 0
-    for segment in range(chain.n - 1):
-        field = (slots >> (segment * width)) & (2**width - 1)
-        if chain.cutoff is None:
-            depth += field >> 1
-            rank += chain.n * depth - (field >> 1)
-            depth -= field & 1
-        else:
-            np.maximum(rank, field >> 1, out=rank)
-    return np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")
+    """An order of slot states in which a slot moves on unless it loses a link."""
+    return np.argsort(ranks(chain, slots, chain.cutoff is not None), kind="stable")

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from repeater_gym.exact.building.transitions import Rows
+from repeater_gym.exact.building.transitions import DELIVERED, Rows
 from repeater_gym.exact.solving.markov import MarkovChain
 from repeater_gym.support.jit import kernel
 
@@ -30,7 +30,7 @@ def _run(
         for s in range(len(start) - 1):
             if mass[s] > 1e-290:  # smaller numbers are slow, and count for nothing
                 for j in range(start[s], start[s + 1]):
-                    room[to[j]] += mass[s] * chance[j]
+                    room[max(to[j], DELIVERED)] += mass[s] * chance[j]
         delivered[slot] = room[-1]
         for s in range(len(mass)):
             mass[s] = room[s]

@@ -1,19 +1,19 @@
 """The exact delivery time of any policy."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from repeater_gym.agents.agent import Agent
 from repeater_gym.agents.intake import as_agent
-from repeater_gym.chain import Chain
-from repeater_gym.exact.building.transitions import DELIVERED, Rows
+from repeater_gym.chain import Chain, ages_are_summed, noise_for
+from repeater_gym.exact.building.transitions import DELIVERED, Rows, delivery_ages, pay_by_age
 from repeater_gym.exact.scoring import distribution
 from repeater_gym.exact.scoring.reach import Reached, explore
-from repeater_gym.exact.solving.gain import Estimate, close_bracket, rounding
+from repeater_gym.exact.solving.gain import rate_of, rounding
 from repeater_gym.exact.solving.markov import MarkovChain
 from repeater_gym.support import checks
 from repeater_gym.support.progress import Progress
@@ -29,6 +29,7 @@ class Evaluation:
         chain: The chain.
         delivery_time: The mean of T, in slots: `inf` if the policy may never deliver.
         error_bound: A proven bound on its absolute error.
+        assumptions: What had to be taken on trust about the policy, as sentences.
     """
 
     chain: Chain
@@ -38,6 +39,48 @@ class Evaluation:
     _markov: MarkovChain = field(repr=False)
     _values: np.ndarray = field(repr=False)  # h(s) = 1 − T(s)/T, and 1 for a delivery
     _trapped: np.ndarray = field(repr=False)  # the states of cycles that never deliver
+    assumptions: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def rate(self) -> float:
+        """The mean pay a slot: secret bits, or with no objective, deliveries."""
+        return self._rate[0]
+
+    @property
+    def rate_bound(self) -> float:
+        """A proven bound on the absolute error of `rate`."""
+        return self._rate[1]
+
+    def fidelity(self, *, f_new: float | None = None, tau: float | None = None) -> float:
+        """The exact mean fidelity of what is delivered, on a chain with summed ages and a cutoff.
+
+        `f_new` and `tau` are by default those of the chain's objective.
+        """
+        chain = self.chain
+        if not (ages_are_summed(chain) or chain.cutoff == 0 or chain.n == 2):
+            lack = "no cutoff" if chain.cutoff is None else "the paper's ages"
+            raise ValueError(
+                f"The chain has {lack}, "
+                'so its states do not tell a fidelity. Give swap_age="sum" and a cutoff, or '
+                "estimate it with simulate(chain, policy, f_new=..., tau=...).fidelities."
+            )
+        noise = noise_for(chain, f_new, tau)
+        rows = self._markov.rows
+        if not len(ends := np.flatnonzero(rows.to < 0)):
+            raise ValueError("The policy never delivers, so nothing has a fidelity.")
+        chances = self._visits[rows.owners()[ends]] * rows.chance[ends]
+        fidelities = noise.delivered_fidelity(chain.n, DELIVERED - rows.to[ends])
+        return float(chances @ fidelities / chances.sum())
+
+    @cached_property
+    def _rate(self) -> tuple[float, float]:
+        if not self.chain.objective or self.delivery_time == math.inf:
+            return rate_of(self.delivery_time, self.error_bound)
+        pay, to = pay_by_age(self.chain), self._markov.rows.to
+        if not pay[DELIVERED - to[to < 0]].any():
+            return 0.0, 0.0
+        bracket, estimate = self._markov.gain(pay, lambda share: None)
+        return bracket.rate(estimate.gain)
 
     @cached_property
     def std(self) -> float:
@@ -80,7 +123,7 @@ class Evaluation:
         from scipy.sparse.linalg import spsolve
 
         rows, chances = self._markov.rows, np.zeros(self._markov.count)
-        delivers, rest = rows.sums(rows.to == DELIVERED), np.flatnonzero(~self._trapped)
+        delivers, rest = rows.sums(rows.to < 0), np.flatnonzero(~self._trapped)
         if delivers.any():
             stays = self._markov.matrix()[rest][:, rest]
             chances[rest] = spsolve((sparse.eye_array(len(rest)) - stays).tocsc(), delivers[rest])
@@ -111,24 +154,19 @@ def evaluate(
         TooLargeError: The states that the policy reaches cannot fit in memory.
     """
     agent = as_agent(chain, policy, action_mode, observation, deterministic)
+    return evaluation_of(chain, agent, progress)
+
+
+def evaluation_of(chain: Chain, agent: Agent, progress: bool | None) -> Evaluation:
     with Progress(progress) as bar:
         reached = explore(chain, agent, bar)
-        return evaluation_of(chain, reached, lambda share: bar.update("Evaluating", share))
-
-
-def evaluation_of(
-    chain: Chain, reached: Reached, report: Callable[[float], None] = lambda share: None
-) -> Evaluation:
-    markov = MarkovChain(reached.whole, rounding(chain))
-    estimate = Estimate.start(markov.count)
-    trapped = _trapped(reached.whole)
-    time, bound = math.inf, 0.0
-    if not trapped.any():
-        bracket = close_bracket(
-            estimate, lambda: markov.backup(estimate), lambda: markov.improve(estimate), report
-        )
-        time, bound = bracket.delivery_time(estimate.gain)
-    return Evaluation(chain, time, bound, reached, markov, estimate.value, trapped)
+        markov, trapped = MarkovChain(reached.whole, rounding(chain)), _trapped(reached.whole)
+        time, bound, values = math.inf, 0.0, np.empty(0)
+        if not trapped.any():
+            report = partial(bar.update, "Evaluating")
+            bracket, estimate = markov.gain(np.ones(delivery_ages(chain)), report)
+            (time, bound), values = bracket.delivery_time(estimate.gain), estimate.value
+    return Evaluation(chain, time, bound, reached, markov, values, trapped, agent.assumptions)
 
 
 def _trapped(rows: Rows) -> np.ndarray:
@@ -137,7 +175,7 @@ def _trapped(rows: Rows) -> np.ndarray:
     from scipy.sparse.csgraph import connected_components
 
     count = len(rows.start) - 1
-    to = np.where(rows.to == DELIVERED, count, rows.to)
+    to = np.where(rows.to < 0, count, rows.to)
     owners = rows.owners()
     graph = csr_array((np.ones(len(to), bool), (owners, to)), shape=(count + 1, count + 1))
     classes, label = connected_components(graph, connection="strong")

@@ -10,14 +10,13 @@ import numpy as np
 from repeater_gym.agents.intake import as_agent
 from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.exact.scoring.evaluation import Evaluation, evaluation_of
-from repeater_gym.exact.scoring.reach import explore
 from repeater_gym.exact.solving.gain import TOLERANCE
-from repeater_gym.exact.solving.solution import Solution, looked_up
+from repeater_gym.exact.solving.lookup import looked_up
+from repeater_gym.exact.solving.solution import Solution
 from repeater_gym.exact.solving.solver import SOLVED, solve
 from repeater_gym.slot.keys import states_of_keys
 from repeater_gym.slot.links import Links, links_of
 from repeater_gym.support import checks
-from repeater_gym.support.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -45,8 +44,8 @@ class Score:
 
     Attributes:
         delivery_time: The policy's expected delivery time T.
-        optimal: The least possible one.
-        gap: T / optimal − 1.
+        optimal: That of the optimal policy: with no objective, the least possible one.
+        gap: `optimal_rate` / `rate` − 1. With no objective, that is T / optimal − 1.
         evaluation: The whole distribution of T, and its error bound.
     """
 
@@ -56,9 +55,32 @@ class Score:
     evaluation: Evaluation = field(repr=False)
     _solution: Solution = field(repr=False)
 
+    @property
+    def rate(self) -> float:
+        """The policy's mean pay a slot: secret bits, or with no objective, deliveries."""
+        return self.evaluation.rate
+
+    @property
+    def optimal_rate(self) -> float:
+        return self._solution.rate
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What had to be taken on trust about the policy, as sentences."""
+        return self.evaluation.assumptions
+
+    def __repr__(self) -> str:
+        names = ["delivery_time", "optimal", "gap"]
+        names += ["rate", "optimal_rate"] * bool(self.evaluation.chain.objective)
+        names += ["assumptions"] * bool(self.assumptions)
+        return f"Score({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
     @cached_property
     def mistakes(self) -> list[Mistake]:
-        """Every mistake that the policy makes, worst first. Their costs add up to T − optimal."""
+        """Every mistake that the policy makes, worst first.
+
+        Their costs add up to T · (1 − rate / optimal rate): with no objective, to T − optimal.
+        """
         reached, best = self.evaluation._reached, self._solution
         arrivals = self.evaluation._visits[reached.generate.owners()] * reached.generate.chance
         met = np.bincount(reached.generate.to, arrivals, len(reached.decisions))
@@ -66,7 +88,7 @@ class Score:
         visits, keys = met[owners] * reached.act.chance, reached.decisions[owners]
         best_bits = looked_up(best._action_table, keys)
         lost = best._mean_values(keys, best_bits) - best._mean_values(keys, reached.bits)
-        lost *= self.optimal
+        lost /= best.rate
         wrong = np.flatnonzero((lost > TOLERANCE) & (visits > 0))  # any less is a tie
         wrong = wrong[np.lexsort((-lost[wrong], -visits[wrong] * lost[wrong]))]
         columns = (
@@ -98,21 +120,29 @@ def score(
     """
     checked_chain(chain)
     if optimum is not None and getattr(optimum, "chain", None) != chain:
+        theirs = getattr(optimum, "chain", None)
+        other = isinstance(theirs, Chain) and theirs.objective != chain.objective
         raise ValueError(
-            f"optimum is {checks.shown(getattr(optimum, 'chain', optimum))}. "
+            f"optimum is {f'for {theirs}' if theirs else checks.shown(optimum)}"
+            f"{', which is another objective' * other}. "
             f"Give the solution of the chain that is scored: {chain}."
+        )
+    if optimum is not None and not isinstance(optimum, Solution):
+        raise ValueError(
+            f"optimum is of the type {type(optimum).__name__}, but a gap is to a proven optimum. "
+            "Give what exact.solve returns, or leave it out."
         )
     agent = as_agent(chain, policy, action_mode, observation, deterministic)
     optimum = optimum or SOLVED.get(chain) or solve(chain, progress=progress)
-    with Progress(progress) as bar:
-        result = evaluation_of(chain, explore(chain, agent, bar))
+    result = evaluation_of(chain, agent, progress)
     gap = gap_between(result, optimum)
     return Score(result.delivery_time, optimum.delivery_time, gap, result, optimum)
 
 
 def gap_between(result: Evaluation, optimum: Solution) -> float:
-    """T / optimal − 1, and exactly 0 where the two times agree within their bounds."""
-    unsure = result.error_bound + optimum.error_bound
-    if math.isclose(result.delivery_time, optimum.delivery_time, rel_tol=0, abs_tol=unsure):
+    """The optimal rate over the policy's, less 1: exactly 0 if they agree within their bounds."""
+    if abs(result.rate - optimum.rate) <= result.rate_bound + optimum.rate_bound:
         return 0.0
-    return result.delivery_time / optimum.delivery_time - 1
+    if not optimum.chain.objective:
+        return result.delivery_time / optimum.delivery_time - 1
+    return optimum.rate / result.rate - 1 if result.rate else math.inf

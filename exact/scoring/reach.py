@@ -10,10 +10,11 @@ import numpy as np
 from repeater_gym.agents.agent import Agent
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.exact import memory
+from repeater_gym.exact.building.numbering import Numbering
 from repeater_gym.exact.building.states import check_keys_fit, size_of
 from repeater_gym.exact.building.transitions import (
-    DELIVERED,
     Rows,
+    delivery_ages,
     generation,
     generation_chances,
     outcomes,
@@ -25,12 +26,8 @@ from repeater_gym.exact.solving.markov import chained
 from repeater_gym.slot import actions
 from repeater_gym.slot.dynamics import parameters_of
 from repeater_gym.slot.keys import (
-    MISSING,
-    empty_table,
     field_width,
-    insert_all,
     link_key,
-    row_of,
     states_of_keys,
 )
 from repeater_gym.slot.links import links_of
@@ -56,43 +53,6 @@ class Reached:
     generate: Rows
     act: Rows
     whole: Rows
-
-
-@kernel
-def _number(
-    table: np.ndarray, keys: np.ndarray, known: np.ndarray, count: int, out: np.ndarray
-) -> int:
-    for i in range(len(keys)):
-        if keys[i] == DELIVERED:
-            out[i] = DELIVERED
-            continue
-        row = row_of(table, keys[i])
-        if table[row, 0] == MISSING:
-            table[row, 0], table[row, 1], known[count] = keys[i], count, keys[i]
-            count += 1
-        out[i] = table[row, 1]
-    return count
-
-
-class _Numbering:
-    """Numbers keys in the order in which they first come."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self._known, self._table = np.empty(0, np.int64), empty_table(0)
-
-    @property
-    def keys(self) -> np.ndarray:
-        return self._known[: self.count]
-
-    def number(self, keys: np.ndarray) -> np.ndarray:
-        if (needed := self.count + len(keys)) > len(self._known):
-            self._known = np.concatenate([self.keys, np.empty(needed + len(keys), np.int64)])
-            self._table = empty_table(len(self._known))
-            insert_all(self._table, self.keys, np.arange(self.count))
-        out = np.empty(len(keys), np.int32)
-        self.count = _number(self._table, keys, self._known, self.count, out)
-        return out
 
 
 class _Budget:
@@ -129,7 +89,7 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
     unsure, lone = int(sum(~certain)), int(sum(~certain[::2]))
     budget.expect(max(2**unsure, (chain.cutoff or 0) ** lone))
 
-    slots, decisions = _Numbering(), _Numbering()
+    slots, decisions = Numbering(), Numbering()
     slots.number(np.zeros(1, np.int64))
     if chain.cutoff and chain.n > 2 and not (sure or chain.discard):
         slots.number(_lone_links(chain))  # else the search would take a round for each age
@@ -179,7 +139,7 @@ def _assembled(
     chain: Chain, slots: np.ndarray, decisions: np.ndarray, generate: Rows, act: Rows, lead: Rows
 ) -> Reached:
     order = sweep_order(chain, slots)
-    places = np.append(np.argsort(order), DELIVERED).astype(np.int32)
+    places = np.append(np.argsort(order), np.arange(-delivery_ages(chain), 0)).astype(np.int32)
     generate = chained(
         Rows(np.arange(len(order) + 1), order.astype(np.int32), np.ones(len(order))), generate
     )

@@ -1,19 +1,57 @@
-"""The kernels that read the moves: the best action in each decision state, and where it leads."""
+"""The kernels that carry values back along the graph: the best action in each decision state.
+
+A policy is an array, `chosen`, like the graph's options but that each leads to an afterstate.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from repeater_gym.exact.building.structure import action_at, runs_at, words_for
-from repeater_gym.exact.building.transitions import run_chances, split
-from repeater_gym.exact.solving.gain import add_exactly
+from repeater_gym.exact.building.afterstates import HELD, LOST, RUN
+from repeater_gym.exact.building.states import Listed
+from repeater_gym.exact.building.structure import Edges, Graph
+from repeater_gym.exact.building.transitions import DELIVERED, Rows, run_chances
+from repeater_gym.exact.solving.gain import add_exactly, size_of_pay
 from repeater_gym.support.jit import kernel
+
+_FAILS, _HOLDS = range(2)
+
+
+class Model(NamedTuple):
+    """A structure with a chain's numbers.
+
+    `chance` is by generation, and `odds` by a run's nodes. `must_act` marks the slot states in
+    which to wait is to wait for ever.
+    """
+
+    states: Listed
+    graph: Graph
+    repeaters: int
+    chance: np.ndarray
+    odds: np.ndarray
+    must_act: np.ndarray
+
+
+class Values(NamedTuple):
+    """`value` is h. By afterstate: h's `mean`, a ceiling on what can follow, and an edge to that.
+
+    A computed mean errs by at most `relative` times the mean of absolute values, which may be
+    larger than it by `cancelled`. Actions within `tie` count as equal.
+    """
+
+    value: np.ndarray
+    mean: np.ndarray
+    top: np.ndarray
+    best: np.ndarray
+    relative: float
+    cancelled: float
+    tie: float
 
 
 @kernel
 def _weigh_runs(p_s: np.ndarray, odds: np.ndarray) -> None:
     for run in range(len(odds)):
-        odds[run, 0], odds[run, 1] = run_chances(run, p_s)
+        odds[run, _FAILS], odds[run, _HOLDS] = run_chances(run, p_s)
 
 
 def run_odds(p_s: np.ndarray) -> np.ndarray:
@@ -24,172 +62,223 @@ def run_odds(p_s: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _mean_value(
-    moves: np.ndarray, at: int, odds: np.ndarray, value: np.ndarray, room: np.ndarray
-) -> float:
-    """The mean value after the action at `at`, with its runs averaged out one by one."""
-    runs = runs_at(moves, at)
-    slots = moves[at + 1 + runs :]
-    if runs == 0:
-        return value[slots[0]]
-    half, run = 1 << (runs - 1), moves[at + runs]
-    for j in range(half):
-        room[j] = odds[run, 0] * value[slots[j]] + odds[run, 1] * value[slots[half + j]]
-    for k in range(runs - 1, 0, -1):
-        half, run = half >> 1, moves[at + k]
-        for j in range(half):
-            room[j] = odds[run, 0] * room[j] + odds[run, 1] * room[half + j]
-    return room[0]
-
-
-class Margins(NamedTuple):
-    """How far a computed mean value may be from the true one, and how near a tie is."""
-
-    relative: float
-    cancelled: float  # how much larger a mean of absolute values may be than the mean itself
-    tie: float
+def _average(model: Model, at: Values, x: int) -> None:
+    row = x - len(model.must_act)
+    if row < 0:
+        at.mean[x] = at.value[x]
+    else:
+        tosses, odds = model.graph.tosses, model.odds
+        run, lost, held = tosses[row, RUN], tosses[row, LOST], tosses[row, HELD]
+        at.mean[x] = odds[run, _FAILS] * at.mean[lost] + odds[run, _HOLDS] * at.mean[held]
 
 
 @kernel
-def _choose(
-    moves: np.ndarray,
-    at: int,
-    end: int,
-    kept_at: int,
-    must_act: bool,
-    odds: np.ndarray,
-    value: np.ndarray,
-    margins: Margins,
-    room: np.ndarray,
-) -> tuple[int, float, float]:
-    """The best action from `at` to `end`, a floor under its value, and a ceiling over them all.
+def _error(model: Model, at: Values, x: int) -> float:
+    return (x >= len(model.must_act)) * at.relative * (abs(at.mean[x]) + at.cancelled)
 
-    The action at `kept_at` stays unless it is beaten by more than a tie.
+
+@kernel
+def _best_edge(edges: Edges, at: Values, x: int) -> tuple[float, int]:
+    top, best = -np.inf, 0
+    for j in range(edges.start[x], edges.start[x + 1]):
+        edge = edges.to[j]
+        top, best = (at.top[edge >> 1], edge) if at.top[edge >> 1] > top else (top, best)
+    return top, at.best[best >> 1] ^ (best & 1)
+
+
+@kernel
+def _choose_join(model: Model, at: Values, x: int) -> None:
+    top, best = _best_edge(model.graph.joins, at, x)
+    own = at.mean[x] + _error(model, at, x)
+    stops = own > top and not (x < len(model.must_act) and model.must_act[x])
+    at.top[x], at.best[x] = (own, 2 * x) if stops else (top, best)
+
+
+@kernel
+def _choose_drop(model: Model, at: Values, s: int) -> None:
+    top, best = _best_edge(model.graph.drops, at, s)
+    if top > at.top[s]:
+        at.top[s], at.best[s] = top, best
+
+
+@kernel
+def average(model: Model, at: Values, low: int, high: int) -> None:
+    """The means of these afterstates, once those with fewer swaps have theirs."""
+    for x in range(low, high):
+        _average(model, at, x)
+
+
+@kernel
+def choose_joins(model: Model, at: Values, low: int, high: int) -> None:
+    """The best further swaps from these afterstates, once those with more have theirs."""
+    for x in range(high - 1, low - 1, -1):
+        _choose_join(model, at, x)
+
+
+@kernel
+def choose_drops(model: Model, at: Values, low: int, high: int) -> None:
+    for s in model.graph.drop_order[low:high]:
+        _choose_drop(model, at, s)
+
+
+@kernel
+def _path_of(model: Model, d: int) -> tuple[float, float, int]:
+    """The chances that the decision state's path is lost and holds, and its delivery."""
+    path = max(model.graph.paths[d], 0)
+    run = path & ((1 << model.repeaters) - 1)
+    return model.odds[run, _FAILS], model.odds[run, _HOLDS], DELIVERED - (path >> model.repeaters)
+
+
+@kernel
+def _with_path(model: Model, at: Values, d: int, rest: float) -> tuple[float, float]:
+    """The mean value of a try at delivery that leaves `rest` if it fails, and its error."""
+    fails, holds, delivery = _path_of(model, d)
+    pay = at.value[delivery]
+    size = holds * size_of_pay(pay) + fails * (abs(rest) + at.cancelled)
+    return holds * pay + fails * rest, (model.repeaters > 0 or pay != 1) * at.relative * size
+
+
+@kernel
+def _worth(model: Model, at: Values, d: int, choice: int) -> tuple[float, float]:
+    if choice & 1:
+        return _with_path(model, at, d, at.mean[choice >> 2])
+    return at.mean[choice >> 2], _error(model, at, choice >> 2)
+
+
+@kernel
+def _choose(model: Model, at: Values, d: int, kept: int) -> tuple[int, float, float]:
+    """The best choice, a floor under its value, and a ceiling over them all.
+
+    The one that is `kept` stays unless it is beaten by more than a tie.
     """
-    top, top_at, top_error, kept, kept_error = -np.inf, at, 0.0, -np.inf, 0.0
-    while at < end:
-        runs, mean = runs_at(moves, at), _mean_value(moves, at, odds, value, room)
-        error = (runs > 0) * margins.relative * (abs(mean) + margins.cancelled)
-        if must_act and action_at(moves, at) == 0:
-            mean = -np.inf
-        if at == kept_at:
-            kept, kept_error = mean, error
-        if mean + error > top:
-            top, top_at, top_error = mean + error, at, error
-        at += words_for(runs)
-    if top - 2 * top_error - kept > kept_error + margins.tie:
-        return top_at, top - 2 * top_error, top
-    return kept_at, kept - kept_error, top
+    start, options = model.graph.options
+    top, best, j = -np.inf, 0, start[d]
+    while j < start[d + 1] and options[j] & 1:
+        mean, error = _with_path(model, at, d, at.top[options[j] >> 2])
+        top, best = (mean + error, options[j]) if mean + error > top else (top, best)
+        j += 1
+    for k in range(j, start[d + 1]):
+        option = options[k]
+        top, best = (at.top[option >> 2], option) if at.top[option >> 2] > top else (top, best)
+    mean, error = _worth(model, at, d, kept)
+    if top > mean + error + at.tie:
+        rival = 2 * at.best[best >> 2] ^ (best & 3)
+        rival_mean, rival_error = _worth(model, at, d, rival)
+        if rival_mean - rival_error > mean + error + at.tie:
+            return rival, rival_mean - rival_error, top
+    return kept, mean - error, max(top, mean + error)
 
 
 @kernel
 def choose_best(
-    first: np.ndarray,
-    moves: np.ndarray,
-    must_act: np.ndarray,
-    odds: np.ndarray,
-    value: np.ndarray,
-    margins: Margins,
-    room: np.ndarray,
-    chosen: np.ndarray,
-    bounds: np.ndarray,
+    model: Model, at: Values, chosen: np.ndarray, bounds: np.ndarray, low: int, high: int
 ) -> int:
-    """Update each decision state's `chosen` action and its `bounds`. Returns how many changed."""
+    """Update these decision states' `chosen` actions and `bounds`. Returns how many changed."""
     changed = 0
-    for d in range(len(chosen)):
-        at, bounds[d, 0], bounds[d, 1] = _choose(
-            moves, first[d], first[d + 1], chosen[d], must_act[d], odds, value, margins, room
-        )
-        changed += at != chosen[d]
-        chosen[d] = at
+    for d in range(low, high):
+        choice, bounds[d, 0], bounds[d, 1] = _choose(model, at, d, chosen[d])
+        changed += choice != chosen[d]
+        chosen[d] = choice
     return changed
 
 
 @kernel
+def choose_swap_asap(graph: Graph, best: np.ndarray, chosen: np.ndarray) -> None:
+    start, joins = graph.joins
+    for x in range(len(best) - 1, -1, -1):
+        best[x] = 2 * x
+        if start[x] < start[x + 1]:
+            best[x] = best[joins[start[x]] >> 1] ^ (joins[start[x]] & 1)
+    for d in range(len(chosen)):
+        option = graph.options.to[graph.options.start[d]]
+        chosen[d] = 2 * best[option >> 2] ^ (option & 3)
+
+
+@kernel
 def choose_oldest_first(
-    start: np.ndarray,
-    chance: np.ndarray,
-    first: np.ndarray,
-    moves: np.ndarray,
-    odds: np.ndarray,
+    model: Model,
+    at: Values,
+    ranked: Edges,
     pay: np.ndarray,
-    value: np.ndarray,
-    margins: Margins,
-    room: np.ndarray,
     chosen: np.ndarray,
     low: int,
     high: int,
 ) -> None:
-    """Choose and revalue these slot states in turn, so that each sees the later ones' news.
+    """Choose and revalue the states of these ranks in turn, so that each sees the older ones' news.
 
     It needs a cutoff, with which the j-th generation leads to the j-th decision state.
     """
-    for s in range(high - 1, max(low, 1) - 1, -1):
-        total = pay[s]
-        for d in range(start[s], start[s + 1]):
-            chosen[d], floor, ceiling = _choose(
-                moves, first[d], first[d + 1], chosen[d], False, odds, value, margins, room
-            )
-            total += chance[d] * (floor + ceiling) / 2
-        value[s] = total
+    start = model.states.start
+    for rank in range(high - 1, max(low, 1) - 1, -1):
+        members = ranked.to[ranked.start[rank] : ranked.start[rank + 1]]
+        for x in members:
+            if x < len(pay):
+                total = pay[x]
+                for d in range(start[x], start[x + 1]):
+                    chosen[d], floor, ceiling = _choose(model, at, d, chosen[d])
+                    total += model.chance[d] * (floor + ceiling) / 2
+                at.value[x] = total
+        for x in members:
+            _average(model, at, x)
+        for k in range(len(members) - 1, -1, -1):
+            _choose_join(model, at, members[k])
+        for x in members:
+            if x < len(model.graph.drop_order):
+                _choose_drop(model, at, x)
 
 
 @kernel
 def best_residuals(
-    start: np.ndarray,
-    decided: np.ndarray,
-    chance: np.ndarray,
-    bounds: np.ndarray,
-    value: np.ndarray,
-    rounding: float,
-    residual: np.ndarray,
-    allowance: np.ndarray,
+    model: Model, at: Values, bounds: np.ndarray, out: np.ndarray, low: int, high: int
 ) -> None:
-    """Lh − h, give or take `allowance`, for the chosen actions and for the best ones alike."""
-    for s in range(len(residual)):
-        total, lost, allowance[s] = 0.0, 0.0, 0.0
+    """Lh − h and its allowance, in `out`'s two rows, for the chosen actions and the best alike."""
+    start, decided, value = model.states.start, model.states.decided, at.value
+    for s in range(low, high):
+        total, lost, allowance = 0.0, 0.0, 0.0
         for j in range(start[s], start[s + 1]):
-            floor, ceiling = bounds[decided[j], 0], bounds[decided[j], 1]
-            total, lost = add_exactly(total, lost, chance[j] * ((floor + ceiling) / 2 - value[s]))
+            floor, ceiling, chance = bounds[decided[j], 0], bounds[decided[j], 1], model.chance[j]
+            total, lost = add_exactly(total, lost, chance * ((floor + ceiling) / 2 - value[s]))
             if floor != value[s] or ceiling != value[s]:  # to stay put adds exactly nothing
                 size = abs(floor) + abs(value[s])
-                allowance[s] += chance[j] * ((ceiling - floor) * (0.5 + rounding) + rounding * size)
-        residual[s] = total + lost
+                allowance += chance * ((ceiling - floor) * (0.5 + at.relative) + at.relative * size)
+        out[0, s], out[1, s] = total + lost, allowance
+
+
+@kernel
+def count_runs(graph: Graph, runs: np.ndarray) -> None:
+    count = len(runs) - len(graph.tosses)
+    for x in range(len(runs)):
+        runs[x] = 0 if x < count else 1 + runs[graph.tosses[x - count, HELD]]
 
 
 @kernel
 def count_outcomes(
-    start: np.ndarray, decided: np.ndarray, moves: np.ndarray, chosen: np.ndarray, out: np.ndarray
+    states: Listed, runs: np.ndarray, chosen: np.ndarray, out: np.ndarray, low: int, high: int
 ) -> None:
-    for s in range(len(out)):
-        out[s] = 0
-        for j in range(start[s], start[s + 1]):
-            out[s] += 1 << runs_at(moves, chosen[decided[j]])
+    for s in range(low, high):
+        total = 0
+        for j in range(states.start[s], states.start[s + 1]):
+            choice = chosen[states.decided[j]]
+            total += (1 << runs[choice >> 2]) + (choice & 1)
+        out[s] = total
 
 
 @kernel
-def follow(
-    decided: np.ndarray,
-    chance: np.ndarray,
-    moves: np.ndarray,
-    chosen: np.ndarray,
-    odds: np.ndarray,
-    out_to: np.ndarray,
-    out_chance: np.ndarray,
-) -> None:
-    """List where each generation leads when the chosen action follows it."""
-    end = 0
-    for j in range(len(decided)):
-        at = chosen[decided[j]]
-        runs, count, out_chance[end] = runs_at(moves, at), 1, chance[j]
-        for k in range(1, runs + 1):
-            count = split(out_chance[end:], count, odds[moves[at + k], 0], odds[moves[at + k], 1])
-        for k in range(count):
-            out_to[end + k] = moves[at + 1 + runs + k]
-        end += count
-
-
-@kernel
-def read_actions(moves: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(places)):
-        out[i] = action_at(moves, places[i])
+def follow(model: Model, chosen: np.ndarray, out: Rows, low: int, high: int) -> None:
+    """List where each generation of these slot states leads when the chosen action follows it."""
+    (start, to, chance), tosses, count = out, model.graph.tosses, len(model.must_act)
+    end = start[low]
+    for j in range(model.states.start[low], model.states.start[high]):
+        d, left = model.states.decided[j], model.chance[j]
+        if chosen[d] & 1:
+            fails, holds, to[end] = _path_of(model, d)
+            chance[end], left, end = left * holds, left * fails, end + 1
+        first, to[end], chance[end] = end, chosen[d] >> 2, left
+        end += 1
+        while to[first] >= count:  # all these have as many runs still to toss
+            for k in range(first, end):
+                row = to[k] - count
+                run, to[k], to[end] = tosses[row, RUN], tosses[row, LOST], tosses[row, HELD]
+                chance[end] = chance[k] * model.odds[run, _HOLDS]
+                chance[k] *= model.odds[run, _FAILS]
+                end += 1

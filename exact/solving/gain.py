@@ -1,4 +1,4 @@
-"""The delivery rate of the chain that restarts at each delivery, with a proven bracket.
+"""The rate of pay of the chain that restarts at each delivery, with a proven bracket.
 
 Let a delivery pay 1 and empty the chain. Its gain, the pay per slot, is g = 1/T. For values h on
 slot states, with h(empty) = 0 and h(delivered) = 1, let (Lh)(s) be the mean of h one slot after s,
@@ -8,6 +8,8 @@ under a fixed policy or under the best action. Then for any h at all,
 
 and where the two meet, T(s) = (1 − h(s)) / g. So nothing rests on how h was found: the bracket is
 the proof, once each entry of Lh − h is widened by what rounding may have done to it.
+
+All this holds for any pay, such as secret key: then h(delivered) is the pay of that delivery's age.
 
 That allowance is relative to h(s), which may be far above g. Then h is steered to where Lh − h
 lies below g by a few allowances, which proves the upper end, and again above g for the lower end.
@@ -35,7 +37,7 @@ class PrecisionError(ValueError):
 
 @dataclass
 class Estimate:
-    """The iterate. Each array has an entry for each slot state, and a last one for a delivery.
+    """The iterate. Each array has an entry for each slot state, and then one for each delivery.
 
     `lag` is −∂h/∂g, with which a better g corrects every value at once.
     """
@@ -46,10 +48,10 @@ class Estimate:
     bonus: np.ndarray
 
     @classmethod
-    def start(cls, count: int) -> "Estimate":
-        value = np.zeros(count + 1)
-        value[-1] = 1
-        return cls(0.0, value, np.zeros(count + 1), np.zeros(count))
+    def start(cls, count: int, pay: np.ndarray) -> "Estimate":
+        """`pay` is by a delivery's age, and at most 1."""
+        value = np.concatenate([np.zeros(count), pay[::-1]])
+        return cls(0.0, value, np.zeros_like(value), np.zeros(count))
 
 
 @dataclass(frozen=True)
@@ -62,15 +64,26 @@ class Bracket:
         """Relative to g."""
         return self.high / self.low - 1 if self.low > 0 else math.inf
 
-    def delivery_time(self, gain: float) -> tuple[float, float]:
-        """T, and the bound on its absolute error."""
+    def rate(self, gain: float) -> tuple[float, float]:
+        """g, and the bound on its absolute error."""
         if self.width > _WORST_TOLERANCE:
             raise PrecisionError(
-                "The error bound cannot be met in double precision: the delivery time is at least "
-                f"{1 / self.high:.3g} slots. Give a chain with larger p or p_s."
+                "The error bound cannot be met in double precision: it takes at least "
+                f"{1 / self.high:.3g} slots to earn a delivery or a secret bit. Give a chain "
+                "with larger p or p_s."
             )
-        time = 1 / min(max(gain, self.low), self.high)
+        rate = min(max(gain, self.low), self.high)
+        return rate, max(rate - self.low, self.high - rate) + 4 * math.ulp(rate)
+
+    def delivery_time(self, gain: float) -> tuple[float, float]:
+        """T, and the bound on its absolute error."""
+        time = 1 / self.rate(gain)[0]
         return time, max(1 / self.low - time, time - 1 / self.high) + 4 * math.ulp(time)
+
+
+def rate_of(time: float, bound: float) -> tuple[float, float]:
+    """1/T, and the bound on its absolute error."""
+    return 1 / time, bound / (time * (time - bound)) + math.ulp(1 / time) * (time < math.inf)
 
 
 def rounding(chain: Chain) -> float:
@@ -82,6 +95,12 @@ def rounding(chain: Chain) -> float:
             "delivery is too small to represent. Give larger p or p_s."
         )
     return (12 * chain.n + 8) * 2.0**-53
+
+
+@kernel
+def size_of_pay(pay: float) -> float:
+    """What `rounding` is relative to. A pay other than 1 has an error of its own, relative to 1."""
+    return abs(pay) + (pay != 1 and pay != 0)
 
 
 @kernel
@@ -110,7 +129,7 @@ def _extremes(
 def unsettled(estimate: Estimate, residual: np.ndarray, allowance: np.ndarray) -> float:
     """How far the estimate is from solving its equations, in units of what is good enough."""
     distance = _extremes(residual, allowance, estimate.bonus, estimate.gain)[2]
-    return distance / (TOLERANCE / 8 * estimate.gain) if estimate.gain > 0 else math.inf
+    return distance / (TOLERANCE / 8 * abs(estimate.gain)) if estimate.gain else math.inf
 
 
 def close_bracket(

@@ -5,13 +5,21 @@ the whole life of a link, and self-loops are solved out, so the number of sweeps
 the cutoff nor 1/p. A chain that still mixes slowly is solved directly.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from repeater_gym.exact.building.transitions import DELIVERED, Rows
-from repeater_gym.exact.solving.gain import TOLERANCE, Estimate, add_exactly
+from repeater_gym.exact.building.transitions import Rows
+from repeater_gym.exact.solving.gain import (
+    TOLERANCE,
+    Bracket,
+    Estimate,
+    add_exactly,
+    close_bracket,
+    size_of_pay,
+)
 from repeater_gym.support.jit import kernel
 
 _STEP = 0.9  # a sweep's share in the new iterate: less than all, since the chain may be periodic
@@ -69,7 +77,9 @@ def _residuals(
         for j in range(start[s], start[s + 1]):
             if to[j] != s:  # to stay put adds exactly nothing
                 total, lost = add_exactly(total, lost, chance[j] * (value[to[j]] - value[s]))
-                magnitude[s] += chance[j] * (abs(value[to[j]]) + abs(value[s]))
+                magnitude[s] += chance[j] * (
+                    (size_of_pay(value[to[j]]) if to[j] < 0 else abs(value[to[j]])) + abs(value[s])
+                )
         residual[s] = total + lost
 
 
@@ -92,7 +102,7 @@ def _sweep_visits(
             if to[j] > s:
                 arriving[to[j]] += visits[s] * chance[j]
             elif to[j] != s or s == 0:
-                returning[0 if to[j] == DELIVERED else to[j]] += visits[s] * chance[j]
+                returning[max(to[j], 0)] += visits[s] * chance[j]
 
 
 @kernel
@@ -138,7 +148,7 @@ class MarkovChain:
                 *self.rows, estimate.bonus, estimate.gain, estimate.value, estimate.lag, old
             )
             self._sweeps += 1
-            enough = enough or max(change / 100, estimate.gain * TOLERANCE / 100)
+            enough = enough or max(change / 100, abs(estimate.gain) * TOLERANCE / 100)
             if change <= enough:
                 break
 
@@ -149,12 +159,18 @@ class MarkovChain:
             return
         correction = self._factors.solve(self.backup(estimate)[0] + estimate.bonus - estimate.gain)
         estimate.gain += correction[0]
-        estimate.value[1:-1] += correction[1:]
+        estimate.value[1 : self.count] += correction[1:]
 
     def backup(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         residual, magnitude = np.empty(self.count), np.empty(self.count)
         _residuals(*self.rows, estimate.value, residual, magnitude)
         return residual, magnitude * self._rounding
+
+    def gain(self, pay: np.ndarray, report: Callable[[float], None]) -> tuple[Bracket, Estimate]:
+        """The mean pay a slot, for this pay by age. The policy must surely deliver."""
+        estimate = Estimate.start(self.count, pay)
+        backup, improve = partial(self.backup, estimate), partial(self.improve, estimate)
+        return close_bracket(estimate, backup, improve, report), estimate
 
     def visits(self) -> np.ndarray:
         """How often an episode begins a slot in each state. The policy must surely deliver."""
@@ -170,13 +186,13 @@ class MarkovChain:
             if sweeps > _SWEEPS_BEFORE_DIRECT and self._factors is not None:
                 visits = self._factors.solve(np.eye(1, self.count)[0], trans="T").clip(0)
                 break
-        return visits / (visits @ self.rows.sums(self.rows.to == DELIVERED))
+        return visits / (visits @ self.rows.sums(self.rows.to < 0))
 
     def matrix(self) -> Any:
         """The chances from state to state, as a SciPy matrix. A row lacks that of a delivery."""
         from scipy.sparse import csr_array
 
-        stays = self.rows.to != DELIVERED
+        stays = self.rows.to >= 0
         entries = self.rows.chance[stays], (self.rows.owners()[stays], self.rows.to[stays])
         return csr_array(entries, shape=(self.count, self.count))
 

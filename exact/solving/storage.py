@@ -3,18 +3,17 @@
 import json
 import math
 import zipfile
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from repeater_gym.chain import Chain, flag_count
+from repeater_gym.chain import Chain, fields_of, flag_count
 from repeater_gym.exact import memory
 from repeater_gym.slot.keys import field_width, fits_in_key
 from repeater_gym.support import files
 
-FORMAT = 1
+FORMAT = 2  # a chain that release 0.1 knows is still written as format 1, which it can open
 KIND = "repeater-gym solution"
 
 _ARRAYS = {"slots": np.int64, "values": np.float64, "decisions": np.int64, "actions": np.int32}
@@ -26,11 +25,17 @@ class _Refused(ValueError):
 
 
 def write(path: files.PathLike, fields: dict[str, Any]) -> None:
-    header = {"kind": KIND, "chain": asdict(fields["chain"])}
+    header: dict[str, Any] = {"kind": KIND, "chain": fields_of(chain := fields["chain"])}
     header |= {name: kind(fields[name]) for name, kind in _SCALARS.items()}
+    if chain.objective:
+        header["rate"], header["rate_bound"] = map(float, fields["key_rate"])
     arrays = {name: fields[name] for name in _ARRAYS}
     with files.atomic(path) as file:
-        np.savez_compressed(file, format=FORMAT, header=json.dumps(header), **arrays)
+        np.savez_compressed(file, format=_format_for(chain), header=json.dumps(header), **arrays)
+
+
+def _format_for(chain: Chain) -> int:
+    return 2 if chain.swap_age == "sum" else 1
 
 
 def read(path: files.PathLike) -> dict[str, Any]:
@@ -62,10 +67,12 @@ def _read_archive(archive: zipfile.ZipFile) -> dict[str, Any]:
             f"has format {version}, newer than this release's {FORMAT}. Upgrade repeater-gym."
         )
     header = json.loads(str(_read_array(archive, "header")))
-    _expect(version == FORMAT and header["kind"] == KIND, "its header is not a solution's")
+    _expect(header["kind"] == KIND, "its header is not a solution's")
     chain = Chain(**header["chain"])
+    _expect(version == _format_for(chain), "its chain is not of its format")
     fields = {name: header[name] for name in _SCALARS}
     fields |= {name: _read_array(archive, name) for name in _ARRAYS}
+    fields["key_rate"] = (header["rate"], header["rate_bound"]) if chain.objective else None
     _check(chain, fields)
     return fields | {"chain": chain}
 
@@ -86,6 +93,8 @@ def _check(chain: Chain, fields: dict[str, Any]) -> None:
     _expect(fits_in_key(chain), "its chain is too large")
     _expect(1 <= fields["delivery_time"] < math.inf, "delivery_time is out of range")
     _expect(0 <= fields["error_bound"] < math.inf, "error_bound is out of range")
+    rate, bound = fields["key_rate"] or (1.0, 0.0)
+    _expect(isinstance(rate, float) and 0 <= bound < rate <= 1, "rate is out of range")
     _expect(bool(np.isfinite(fields["values"]).all()), "values is not finite")
     for keys, entries in (("slots", "values"), ("decisions", "actions")):
         _expect(len(fields[keys]) == len(fields[entries]) > 0, f"{keys} and {entries} differ")

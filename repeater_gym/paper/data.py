@@ -9,7 +9,7 @@ from repeater_gym.chain import Chain
 from repeater_gym.exact.grid import sweep
 from repeater_gym.exact.matrices import mdp
 from repeater_gym.exact.scoring.evaluation import evaluate
-from repeater_gym.exact.solving.solution import looked_up
+from repeater_gym.exact.solving.lookup import looked_up
 from repeater_gym.exact.solving.solver import solve
 from repeater_gym.simulation.monte_carlo import simulate
 from repeater_gym.slot.links import Links

@@ -1,0 +1,195 @@
+"""The frontier of rate against fidelity, and the best pooled key rate on it.
+
+A policy is a point (r, r·w) in a plane: its deliveries a slot, and those weighted by their Werner
+parameter. Mixtures fill a convex set there, so each point of its upper edge is the optimum of a
+pay w − w₀. Here w is relative to the best, that of a delivery of new links.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from repeater_gym.agents.callables import StatePolicy
+from repeater_gym.chain import Chain, ages_are_summed, checked_chain, noise_for
+from repeater_gym.exact.building.transitions import DELIVERED, delivery_ages
+from repeater_gym.exact.solving.gain import TOLERANCE
+from repeater_gym.exact.solving.lookup import action_table, table_policy
+from repeater_gym.exact.solving.search import Search
+from repeater_gym.fidelity import Noise, secret_fraction
+from repeater_gym.support.progress import Progress
+from repeater_gym.support.threads import thread_count
+
+_NEAR = 1e-4  # of the fastest rate: how far the straight lines may be from the true frontier
+_SAME = 10 * TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class FrontierPoint:
+    """A policy that no other beats in both rate and fidelity.
+
+    Attributes:
+        rate: Its deliveries a slot.
+        fidelity: Their mean fidelity.
+        key_rate: Its pooled secret bits a slot: `rate × secret_fraction(fidelity)`.
+    """
+
+    rate: float
+    fidelity: float
+    key_rate: float
+    _chain: Chain = field(repr=False)
+    _table: tuple[bool, np.ndarray, np.ndarray] = field(repr=False)
+
+    @cached_property
+    def policy(self) -> StatePolicy:
+        return table_policy(self._chain, action_table(self._chain, *self._table))
+
+
+@dataclass(frozen=True, eq=False)
+class Frontier:
+    """What `frontier` returns.
+
+    Attributes:
+        chain: The chain.
+        points: From the fastest policy to the fastest of those with the best fidelity.
+        best_key: The point with the greatest `key_rate`. No policy at all has a greater one.
+    """
+
+    chain: Chain
+    points: list[FrontierPoint] = field(repr=False)
+    best_key: FrontierPoint
+
+
+class _Corner(NamedTuple):
+    """A point, its `loss` 1 − w, and the `slack` 1 − w₀ of a pay for which it is optimal."""
+
+    point: FrontierPoint
+    loss: float
+    slack: float
+
+    def earns(self, slack: float) -> float:
+        return self.point.rate * (slack - self.loss)
+
+
+def frontier(
+    chain: Chain,
+    *,
+    f_new: float | None = None,
+    tau: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Frontier:
+    """The best trade of rate against fidelity, on a chain with summed ages and a cutoff.
+
+    Args:
+        f_new: The fidelity of a new link. By default, that of the chain's objective.
+        tau: The memories' lifetime, in slots. Likewise.
+    """
+    if not ages_are_summed(checked_chain(chain)):
+        lack = 'swap_age is "max"' if chain.swap_age == "max" else "cutoff is None"
+        raise ValueError(
+            f"{lack}, so the chain's states do not tell a fidelity. "
+            'Give swap_age="sum" and a cutoff.'
+        )
+    noise = noise_for(chain, f_new, tau)
+    with Progress(progress) as bar:
+        corners = _Tracer(chain, noise, Search(chain, thread_count(threads), bar), bar).trace()
+    points = [corner.point for corner in corners]
+    return Frontier(chain, points, max(points, key=lambda point: point.key_rate))
+
+
+class _Tracer:
+    def __init__(self, chain: Chain, noise: Noise, search: Search, bar: Progress) -> None:
+        self._chain, self._noise, self._search, self._bar = chain, noise, search, bar
+        self._losses = -np.expm1(-np.arange(delivery_ages(chain)) / noise.tau)
+        self._best_werner = math.exp(noise.log_werner(chain.n, 0))
+        self._solves = 0
+
+    def trace(self) -> list[_Corner]:
+        fastest = self._corner(np.ones_like(self._losses), math.inf)
+        if fastest.loss == 0:
+            return [fastest]
+        # A delivery saves at most the slots until all links expire, which this fine outweighs.
+        fine = 10.0 * (len(self._losses) + self._chain.n)
+        done, waiting = [fastest], [self._corner(np.where(self._losses > 0, -fine, 1.0), 0)]
+        while waiting:
+            left, right = done[-1], waiting[-1]
+            if middle := self._between(left, right, _NEAR * fastest.point.rate / self._best_werner):
+                waiting.append(middle)
+            else:
+                done.append(waiting.pop())
+        return _undominated(self._with_best_key(done))
+
+    def _with_best_key(self, corners: list[_Corner]) -> list[_Corner]:
+        """Split wherever a better key rate could still hide.
+
+        Between two corners, the frontier lies in a triangle under their pays' lines. The pooled
+        rate is convex in the plane, so there it is at most that of the triangle's apex.
+        """
+        best, done, waiting = (
+            max(one.point.key_rate for one in corners),
+            corners[:1],
+            corners[:0:-1],
+        )
+        while waiting:
+            left, right = done[-1], waiting[-1]
+            rate, loss = _apex(left, right)
+            hope = rate * secret_fraction(self._fidelity(loss))
+            if hope > best * (1 + _SAME) and (middle := self._between(left, right, 0)):
+                waiting.append(middle)
+                best = max(best, middle.point.key_rate)
+            else:
+                done.append(waiting.pop())
+        return done
+
+    def _between(self, left: _Corner, right: _Corner, near: float) -> _Corner | None:
+        """A corner above the line between these, unless the frontier is that near to the line."""
+        fall = left.point.rate - right.point.rate
+        slack = (right.earns(0) - left.earns(0)) / fall if fall > _SAME * left.point.rate else 0
+        if slack <= 0:
+            return None
+        line, (rate, loss) = left.earns(slack), _apex(left, right)
+        if rate * (slack - loss) - line <= near:
+            return None
+        middle = self._corner(1 - self._losses / slack, slack)
+        return middle if middle.earns(slack) > line + _SAME * slack * middle.point.rate else None
+
+    def _corner(self, pay: np.ndarray, slack: float) -> _Corner:
+        search, self._solves = self._search, self._solves + 1
+
+        def report(share: float) -> None:
+            self._bar.update(f"Tracing the frontier: solve {self._solves}", share)
+
+        search.optimize(pay, False, report).rate(search.estimate.gain)  # which checks the bound
+        markov = search.followed()
+        rows, visits = markov.rows, markov.visits()
+        ends = np.flatnonzero(rows.to < 0)
+        chances = visits[rows.owners()[ends]] * rows.chance[ends]
+        loss = float(chances @ self._losses[DELIVERED - rows.to[ends]] / chances.sum())
+        rate, fidelity = float(1 / visits.sum()), self._fidelity(loss)
+        table = search.structure.shape.bunched, search.structure.states.decisions, search.actions()
+        point = FrontierPoint(rate, fidelity, rate * secret_fraction(fidelity), self._chain, table)
+        return _Corner(point, loss, slack)
+
+    def _fidelity(self, loss: float) -> float:
+        return 0.25 + 0.75 * self._best_werner * (1 - min(max(loss, 0), 1))
+
+
+def _apex(left: _Corner, right: _Corner) -> tuple[float, float]:
+    """The rate and the loss where the two corners' lines cross. No policy lies above either."""
+    rate = left.point.rate
+    if right.slack < left.slack < math.inf:
+        rate = (left.earns(left.slack) - right.earns(right.slack)) / (left.slack - right.slack)
+        rate = min(max(rate, right.point.rate), left.point.rate)
+    return rate, right.slack - right.earns(right.slack) / rate
+
+
+def _undominated(corners: list[_Corner]) -> list[_Corner]:
+    """Of policies that tie for a rate, the one with the best fidelity."""
+    return [
+        one
+        for one, after in zip(corners, [*corners[1:], None], strict=True)
+        if after is None or one.point.rate > after.point.rate * (1 + _SAME)
+    ]
