@@ -6,10 +6,12 @@ import logging
 import os
 import sys
 import warnings
+from typing import Annotated
 
-from typer import Typer
+from typer import Exit, Option, Typer
 
-from repeater_gym.cli import benchmark, evaluate, figures, solve, sweep, train
+from repeater_gym.cli import benchmark, evaluate, figures, frontier, simulate, solve, sweep, train
+from repeater_gym.drawing.code_pages import print_lookalikes
 from repeater_gym.support.errors import MissingExtraError
 
 app = Typer(
@@ -21,6 +23,8 @@ app = Typer(
 for _command in (
     solve.solve,
     evaluate.evaluate,
+    simulate.simulate,
+    frontier.frontier,
     train.train,
     benchmark.benchmark,
     sweep.sweep,
@@ -29,14 +33,29 @@ for _command in (
     app.command()(_command)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"repeater-gym {version('repeater-gym')}")
+        raise Exit
+
+
+@app.callback()
+def _before_a_command(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the release.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     """Run a command. Bad input ends it with one message on stderr, and no traceback."""
     atexit.register(gc.freeze)  # to collect numba's objects at exit takes a tenth of a short run
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     logging.disable(logging.ERROR)  # Dask logs a traceback for a lost scheduler, which we report
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a legacy code page lacks some of our characters
-            stream.reconfigure(errors="replace")
+    print_lookalikes()
     try:
         app(prog_name="repeater-gym")
     except (ValueError, OSError, MissingExtraError) as error:

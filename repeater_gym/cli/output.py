@@ -1,15 +1,17 @@
-"""What the commands print: tables for people, or one JSON object."""
+"""A policy's figures as the commands give them: in a table for people, or one JSON object."""
 
 import json
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from collections.abc import Sequence
 from typing import Any
 
-from repeater_gym.chain import Chain
-from repeater_gym.drawing import formatting, render
+from repeater_gym import exact
+from repeater_gym.chain import Chain, ages_are_summed, fields_of
+from repeater_gym.cli import tables
+from repeater_gym.cli.chain_options import Setting
+from repeater_gym.drawing import render
 from repeater_gym.drawing.formatting import percent, slots
-from repeater_gym.exact import Mistake, Score
+from repeater_gym.exact import Evaluation, Mistake, Score
 from repeater_gym.slot import actions
 from repeater_gym.slot.links import Links, links_text
 
@@ -26,10 +28,81 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1
-) -> None:
-    print(f"{title}\n\n{formatting.table(header, rows, names)}")
+def title(setting: Setting) -> str:
+    lines = [str(setting.chain)]
+    if lab := setting.hardware:
+        lines.append(f"km={lab.km}, efficiency={lab.efficiency}, loss={lab.loss} dB/km")
+    if setting.slot:
+        lines.append(f"{lines.pop() + ': a' if lab else 'A'} slot is {setting.slot:g} s")
+    return tables.shortened("\n".join(lines))
+
+
+def rate_name(setting: Setting, key: bool | None = None) -> str:
+    """The heading of rates of key or of deliveries. By default, of the chain's objective."""
+    key = bool(setting.chain.objective) if key is None else key
+    return f"{'key bits' if key else 'deliveries'}/{'s' if setting.slot else 'slot'}"
+
+
+def figures(
+    setting: Setting, time: float, rate: float, fidelity: float | None = None
+) -> dict[str, float]:
+    """A policy's JSON."""
+    record = {"delivery_time": time, "rate": rate}
+    if slot := setting.slot:
+        record |= {"seconds": time * slot, "rate_per_second": rate / slot}
+    return record if fidelity is None else record | {"fidelity": fidelity}
+
+
+def cells(setting: Setting, record: dict[str, Any], digits: int | None = None) -> dict[str, str]:
+    """Those `figures` for a table. An estimate has only so many `digits`."""
+    time, rate = record["delivery_time"], record.get("rate_per_second", record["rate"])
+    row = {"delivery time": _rounded(time, digits) if digits else slots(time)}
+    if setting.slot:
+        row["seconds"] = tables.figure(record["seconds"], digits or 6)
+    if setting.slot or setting.chain.objective:
+        row[rate_name(setting)] = tables.figure(rate, digits or 6)
+    if "fidelity" in record:
+        row["fidelity"] = f"{record['fidelity']:.{digits or 6}f}"
+    return row
+
+
+def _rounded(time: float, digits: int) -> str:
+    return f"{time:,.0f}" if 10**digits <= time < 1e9 else tables.figure(time, digits)
+
+
+def exact_figures(setting: Setting, result: Evaluation) -> dict[str, float]:
+    told = setting.noise and ages_are_summed(result.chain) and result.delivery_time < math.inf
+    fidelity = result.fidelity(**setting.noise) if told and setting.noise else None
+    return figures(setting, result.delivery_time, result.rate, fidelity)
+
+
+def optimal_figures(setting: Setting, best: exact.Solution) -> dict[str, float]:
+    record = figures(setting, best.delivery_time, best.rate)
+    if setting.noise and ages_are_summed(best.chain):
+        record["fidelity"] = exact.evaluate(best.chain, best).fidelity(**setting.noise)
+    return record
+
+
+def swap_asap_name(setting: Setting, cutoff: int | None) -> str:
+    return f"swap-asap, cutoff {cutoff}" if setting.chain.objective else "swap-asap"
+
+
+def swap_asap_note(cutoff: int | None) -> str:
+    return f"Cutoff {cutoff} is swap-asap's own best, of those up to the chain's."
+
+
+def exact_row(setting: Setting, name: str, result: Evaluation, gap: float) -> dict[str, str]:
+    return {"policy": name, **cells(setting, exact_figures(setting, result)), "gap": percent(gap)}
+
+
+def score_record(setting: Setting, score: Score) -> dict[str, Any]:
+    return exact_figures(setting, score.evaluation) | {
+        "optimal": score.optimal,
+        "optimal_rate": score.optimal_rate,
+        "gap": score.gap,
+        "error_bound": score.evaluation.error_bound,
+        "chain": fields_of(setting.chain),
+    }
 
 
 def print_mistakes(chain: Chain, mistakes: Sequence[Mistake], count: int) -> None:
@@ -56,14 +129,3 @@ def _in_words(chain: Chain, links: Links, action: int) -> str:
     parts = [f"swaps at {', '.join(map(str, swaps))}"] * bool(swaps)
     parts += [f"drops {links_text(drops)}"] * bool(drops)
     return " and ".join(parts) or "waits"
-
-
-def score_record(chain: Chain, score: Score) -> dict[str, Any]:
-    figures = {name: getattr(score, name) for name in ("delivery_time", "optimal", "gap")}
-    return figures | {"error_bound": score.evaluation.error_bound, "chain": asdict(chain)}
-
-
-def print_scores(chain: Chain, scores: dict[str, Score]) -> None:
-    rows = [[name, slots(s.delivery_time), percent(s.gap)] for name, s in scores.items()]
-    optimal = ["optimal", slots(next(iter(scores.values())).optimal), ""]
-    print_table(str(chain), ["policy", "delivery time", "gap"], [optimal, *rows])

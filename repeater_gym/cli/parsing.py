@@ -2,9 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
 
 from repeater_gym.exact.grid import MAX_CHAINS
 from repeater_gym.support import checks
@@ -29,8 +27,12 @@ def number(flag: str, text: str) -> int | float:
     return _plain(_decimal(flag, text))
 
 
+def count(flag: str, text: str) -> int:
+    return checks.whole(flag, number(flag, text), 1)
+
+
 def budget(text: str | None) -> int | None:
-    return None if text is None else checks.whole("--steps", number("--steps", text), 1)
+    return None if text is None else count("--steps", text)
 
 
 def cutoff(flag: str, text: str) -> int | float | None:
@@ -53,11 +55,11 @@ def probabilities(flag: str, text: str) -> float | tuple[float, ...]:
     return values if len(values) > 1 else values[0]
 
 
-def axis(flag: str, texts: list[str], parse: Callable[[str, str], Any]) -> list[Any]:
+def spread(flag: str, texts: list[str], needs_step: bool) -> list[str]:
     """A sweep's values: each text is one value, or a range START:STOP[:STEP] with both ends."""
-    values: list[Any] = []
+    values: list[str] = []
     for text in texts:
-        values += _range(flag, text, parse is probabilities) if ":" in text else [parse(flag, text)]
+        values += map(str, _range(flag, text, needs_step)) if ":" in text else [text]
     return values
 
 

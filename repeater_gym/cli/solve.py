@@ -1,17 +1,19 @@
 """`repeater-gym solve`."""
 
 import sys
-from dataclasses import asdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from repeater_gym import exact
+from repeater_gym.chain import ages_are_summed, fields_of
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output
-from repeater_gym.cli.chain_options import ChainOptions, takes_chain
-from repeater_gym.drawing.formatting import slots
+from repeater_gym.cli import output, tables
+from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
+from repeater_gym.exact.comparison import best_swap_asap
+from repeater_gym.exact.scoring.gap import gap_between
 from repeater_gym.support import files
 
 
@@ -26,19 +28,51 @@ def solve(
     json: shared.Json = False,
 ) -> None:
     """Find the optimal policy and its delivery time, with a proven bound."""
-    chain = given.chain()
+    setting = given.setting(reports=ages_are_summed)
+    _check_paths(out, csv)
+    best = exact.solve(setting.chain, method)
+    _write((out, best.save), (csv, best.to_csv))
+    _report(setting, best, json)
+
+
+def _check_paths(out: Path | None, csv: Path | None) -> None:
     if out and out.suffix.lower() == ".csv":
         raise ValueError(f"--out is {out}, but it saves an .npz. For a table, use --csv.")
+    if out and csv and out.resolve() == csv.resolve():
+        raise ValueError(f"--out and --csv are both {out}. Give each a file of its own.")
     for wanted in filter(None, (out, csv)):
         files.check_writable(wanted)
-    best = exact.solve(chain, method)
-    for path, write in ((out, best.save), (csv, best.to_csv)):
+
+
+def _write(*outputs: tuple[Path | None, Callable[[Path], None]]) -> None:
+    for path, write in outputs:
         if path:
             write(path)
             print(f"Wrote {path}", file=sys.stderr)
+
+
+def _report(setting: Setting, best: exact.Solution, json: bool) -> None:
+    own = output.optimal_figures(setting, best)
+    plain = best_swap_asap(best.chain) if best.chain.objective else None
     if json:
-        figures = {name: getattr(best, name) for name in ("delivery_time", "error_bound", "method")}
-        output.print_json(figures | {"chain": asdict(chain)})
-    else:
-        row = ["optimal", slots(best.delivery_time), f"{best.error_bound:.1e}"]
-        output.print_table(str(chain), ["policy", "delivery time", "error bound"], [row])
+        record = own | {
+            name: getattr(best, name) for name in ("error_bound", "rate_bound", "method")
+        }
+        if plain:
+            beside = {"cutoff": plain.chain.cutoff, "gap": gap_between(plain, best)}
+            record["swap_asap"] = output.exact_figures(setting, plain) | beside
+        output.print_json(record | {"chain": fields_of(best.chain)})
+        return
+    row = {"policy": "optimal", **output.cells(setting, own)}
+    if not plain:
+        tables.print_table(
+            output.title(setting), [row | {"error bound": f"{best.error_bound:.1e}"}]
+        )
+        return
+    name = output.swap_asap_name(setting, plain.chain.cutoff)
+    rows = [row, output.exact_row(setting, name, plain, gap_between(plain, best))]
+    tables.print_table(output.title(setting), rows)
+    bound = f"{best.rate_bound / (setting.slot or 1):.1e} {output.rate_name(setting)}"
+    tables.print_notes(
+        [f"The optimum is proven to within {bound}. {output.swap_asap_note(plain.chain.cutoff)}"]
+    )

@@ -1,31 +1,49 @@
 """`repeater-gym sweep`."""
 
+import inspect
+import itertools
+import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Option
 
-from repeater_gym import exact
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output, parsing
-from repeater_gym.cli.chain_options import Discard
+from repeater_gym.cli import output, parsing, tables
+from repeater_gym.cli.chain_options import ChainOptions, Setting, flag_of, with_flags
 from repeater_gym.drawing.formatting import percent, slots
+from repeater_gym.exact import grid
 
 _ROWS_SHOWN = 40
+_INNERMOST = ("n", "cutoff", "p_s", "efficiency", "km", "p")  # the last changes from row to row
+_NAMING = (
+    "n",
+    "km",
+    "efficiency",
+    "p",
+    "p_s",
+    "cutoff",
+    "swap_age",
+    "f_new",
+    "tau",
+    "slot_seconds",
+)
 
 
-def _axis(flag: str, example: str, default: str) -> Any:
-    return Option(
-        flag, metavar="VALUES", help=f"Repeat it, or give a range: {example}", show_default=default
-    )
+def _takes_grid(command: Callable[..., None]) -> Callable[..., None]:
+    """The command's `given` is a dict of the chain's flags, and each that takes a value repeats."""
+    flags = {}
+    for name, flag in inspect.signature(ChainOptions).parameters.items():
+        kind, option = get_args(flag.annotation)
+        repeated: Any = Annotated[list[str] | None, option]
+        flags[name] = flag if kind is bool else flag.replace(annotation=repeated)
+    return with_flags(command, flags, dict)
 
 
+@_takes_grid
 def sweep(
-    n: Annotated[list[str] | None, _axis("--n", "3:6", "5")] = None,
-    p: Annotated[list[str] | None, _axis("--p", "0.3:0.9:0.1", "0.9")] = None,
-    p_s: Annotated[list[str] | None, _axis("--p-s", "0.5:1:0.25", "0.5")] = None,
-    cutoff: Annotated[list[str] | None, _axis("--cutoff", "2:6", "2")] = None,
-    discard: Discard = False,
+    given: dict[str, Any],
     out: Annotated[
         Path | None,
         Option(
@@ -36,35 +54,82 @@ def sweep(
     workers: shared.Workers = None,
     json: shared.Json = False,
 ) -> None:
-    """Solve a grid of chains, and set swap-asap beside each optimum. Ranges include both ends."""
-    rows = exact.sweep(
-        parsing.axis("--n", n or ["5"], parsing.number),
-        parsing.axis("--p", p or ["0.9"], parsing.probabilities),
-        parsing.axis("--p-s", p_s or ["0.5"], parsing.probabilities),
-        parsing.axis("--cutoff", cutoff or ["2"], parsing.cutoff),
-        discard=discard,
-        out=out,
-        scheduler=scheduler,
-        workers=workers,
-    )
+    """Solve a grid of chains, and set swap-asap beside each optimum.
+
+    Repeat an option, or give it a range that includes both ends: --n 3:6 --p 0.3:0.9:0.1
+    """
+    names = [*(name for name in given if name not in _INNERMOST), *_INNERMOST]
+    axes = [_texts(name, given[name]) for name in names]
+    grid.check_size(math.prod(map(len, axes)))
+    typed = (ChainOptions(**dict(zip(names, one, strict=True))) for one in itertools.product(*axes))
+    rows = grid.rows_for([_case(one.setting()) for one in typed], out, scheduler, workers)
     if json:
         output.print_json({"rows": rows})
-        return
+    else:
+        _print_rows(rows, out)
+
+
+def _texts(name: str, given: Any) -> list[Any]:
+    if isinstance(given, bool) or not given:
+        return [given or getattr(ChainOptions, name)]
+    return parsing.spread(flag_of(name), given, needs_step=name not in ("n", "cutoff"))
+
+
+def _case(setting: Setting) -> grid.Case:
+    lab = setting.hardware
+    return grid.Case(setting.chain, setting.slot, *((lab.km, lab.efficiency) if lab else ()))
+
+
+def _print_rows(rows: list[dict[str, Any]], out: Path | None) -> None:
     shown = rows[:_ROWS_SHOWN] if out else rows
     title = f"{len(rows):,} chain{'s' * (len(rows) > 1)}" + f", in {out}" * bool(out)
     if unsolved := sum(row["optimal"] is None for row in rows):
         title += f"; {unsolved:,} could not be solved"
+    names, shared_by_all = _telling_apart(rows)
+    title += f" ({', '.join(shared_by_all)})" * bool(shared_by_all)
     if len(shown) < len(rows):
         title += f". The first {len(shown)}:"
-    cells = (
-        [
-            *(row[name] for name in ("n", "p", "p_s", "cutoff")),
-            slots(row["optimal"]) or row["status"],
-            slots(row["swap_asap"]),
-            percent(row["advantage"]),
-        ]
-        for row in shown
-    )
-    output.print_table(
-        title, ["n", "p", "p_s", "cutoff", "optimal", "swap-asap", "advantage"], cells, 4
-    )
+    cells = [{name: tables.shortened(row[name]) for name in names} | _figures(row) for row in shown]
+    tables.print_table(title, cells, len(names))
+    if "swap_asap_cutoff" in rows[0]:
+        tables.print_notes(["Swap-asap has its own best cutoff, of those up to the chain's."])
+
+
+def _telling_apart(rows: list[dict[str, Any]]) -> tuple[list[str], list[str]]:
+    """The columns that name a row, and as text what all rows share."""
+
+    def kinds(*names: str) -> int:
+        return len({tuple(map(row.get, names)) for row in rows})
+
+    fibre = rows[0].get("km") is not None
+    always = ("n", "km", "cutoff") if fibre else ("n", "p", "p_s", "cutoff")
+    names, shared_by_all = [], []
+    for name in _NAMING:
+        from_fibre = fibre and name in ("p", "tau", "slot_seconds")
+        if name not in always and kinds(name) == 1:
+            if (value := rows[0].get(name)) is not None:
+                shared_by_all.append(f"{name}={tables.shortened(value)}")
+        elif not from_fibre or kinds("km", "efficiency", name) > kinds("km", "efficiency"):
+            names.append(name)
+    return names, shared_by_all
+
+
+def _figures(row: dict[str, Any]) -> dict[str, str]:
+    slot, solved = row.get("slot_seconds"), row["optimal"] is not None
+
+    def rate(name: str) -> str:
+        return tables.figure(row[name] / (slot or 1)) if solved else ""
+
+    if "swap_asap_cutoff" in row:
+        cells = {f"key bits/{'s' if slot else 'slot'}": rate("optimal_rate") or row["status"]}
+        cells["swap-asap"] = rate("swap_asap_rate")
+        cells["at cutoff"] = row["swap_asap_cutoff"] if solved else ""
+    else:
+        cells = {"optimal": slots(row["optimal"]) or row["status"]}
+        cells["swap-asap"] = slots(row["swap_asap"])
+    cells["advantage"] = percent(row["advantage"])
+    if slot:
+        cells["seconds"] = tables.figure(row["seconds"])
+        if "swap_asap_cutoff" not in row:
+            cells["deliveries/s"] = tables.figure(row["rate_per_second"])
+    return cells

@@ -1,18 +1,17 @@
 """`repeater-gym train`."""
 
 import sys
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from repeater_gym import exact
-from repeater_gym.chain import Chain
+from repeater_gym.chain import fields_of
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output, parsing
-from repeater_gym.cli.chain_options import ChainOptions, takes_chain
-from repeater_gym.drawing.formatting import percent, slots
+from repeater_gym.cli import output, parsing, scores, tables
+from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
+from repeater_gym.drawing.formatting import percent
 from repeater_gym.support import checks, files
 
 
@@ -35,7 +34,7 @@ def train(
     json: shared.Json = False,
 ) -> None:
     """Train a baseline, save it, and score it. Ctrl-C saves the model so far."""
-    chain = given.chain()
+    setting = given.setting()
     algorithm = checks.one_of("ALGORITHM", algorithm, ("ppo", "dqn"))
     if task is not None and given != ChainOptions():
         raise ValueError("Both --task and a chain were given. A task has its own chain: give one.")
@@ -44,7 +43,8 @@ def train(
     from repeater_gym.baselines import suite
 
     chosen = None if task is None else suite.task_named(task)
-    chain = chosen.chain if chosen else chain
+    setting = Setting(chosen.chain) if chosen else setting
+    chain = setting.chain
     out = out or files.unused_path(Path("runs", algorithm))
     try:
         model = baselines.train(algorithm, chosen or chain, steps=budget, seed=seed, out=out)
@@ -58,26 +58,33 @@ def train(
         score = exact.score(chain, model)
     except exact.TooLargeError:
         _report_simulated(
-            chain, algorithm.upper(), suite.simulated(chain, model), run if json else None
+            setting, algorithm.upper(), suite.simulated(chain, model), run if json else None
         )
         return
     if json:
-        output.print_json(output.score_record(chain, score) | run)
+        output.print_json(output.score_record(setting, score) | run)
     else:
-        output.print_scores(
-            chain, {"swap-asap": exact.score(chain, "swap-asap"), algorithm.upper(): score}
-        )
+        scores.print_score(setting, algorithm.upper(), score, beside_swap_asap=True)
 
 
 def _report_simulated(
-    chain: Chain, name: str, row: dict[str, Any], run: dict[str, Any] | None
+    setting: Setting, name: str, row: dict[str, Any], run: dict[str, Any] | None
 ) -> None:
+    def figures(time: float, rate: float | None) -> dict[str, float]:
+        return output.figures(setting, time, 1 / time if rate is None else rate)
+
+    own = figures(row["delivery_time"], row.get("rate"))
     if run:
-        output.print_json(row | run | {"optimal": None, "chain": asdict(chain)})
+        record = {"optimal": None, "estimate": True, "chain": fields_of(setting.chain)}
+        output.print_json(row | own | run | record)
         return
+    reference = figures(row["reference_time"], row.get("reference_rate"))
+    beside = {"95%": f"± {row['margin']:.2f}", "gap": percent(row["gap"])}
     rows = [
-        [row["reference"], slots(row["reference_time"]), "", ""],
-        [name, slots(row["delivery_time"]), f"± {row['margin']:.2f}", percent(row["gap"])],
+        {"policy": row["reference"], **output.cells(setting, reference, 4)},
+        {"policy": name, **output.cells(setting, own, 4), **beside},
     ]
-    title = f"{chain}: too large to solve, so simulated beside the best named policy"
-    output.print_table(title, ["policy", "delivery time", "95%", "gap"], rows)
+    tables.print_table(output.title(setting), rows)
+    tables.print_notes(
+        ["The chain is too large to solve. These are estimates, beside the best named policy."]
+    )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.chain import Chain
+from repeater_gym.fidelity import secret_fraction
 from repeater_gym.slot.links import Links
 from repeater_gym.support import files
 from repeater_gym.support.errors import needs_extra
@@ -60,6 +61,34 @@ def heat_map(
         axes.text(
             x, y, f"{100 * share:.{decimals}f}", ha="center", va="center", color=colour, size=8
         )
+
+
+def frontier(optimal: Sequence[Any], swap_asap: Sequence[Any], cutoff: int, unit: str) -> Figure:
+    """Each point is a rate, a fidelity and a key rate. `cutoff` is swap-asap's best for key."""
+    figure, (trade, key) = panels(1, 2)
+    curves = (
+        (optimal, "optimal policies", "best key"),
+        (swap_asap, "swap-asap, at each cutoff", f"swap-asap's best key: cutoff {cutoff}"),
+    )
+    for (points, label, best_label), colour in zip(curves, COLOURS, strict=False):
+        rates, fidelities, keys = np.transpose(points)
+        # To take turns between two policies is a straight line in rate × fidelity.
+        order = rates.argsort()
+        between = np.union1d(rates, np.linspace(rates.min(), rates.max(), 400))
+        mixed = np.interp(between, rates[order], (rates * fidelities)[order]) / between
+        dots = {"color": colour, "marker": ".", "markevery": np.isin(between, rates)}
+        trade.plot(between, mixed, label=label, **dots)
+        key.plot(between, between * secret_fraction(mixed.clip(0, 1)), **dots)
+        if keys[best := keys.argmax()]:
+            star = {"color": colour, "ms": 13, "mec": "white", "zorder": 3}
+            trade.plot(rates[best], fidelities[best], "*", **star)
+            key.plot(rates[best], keys[best], "*", label=best_label, **star)
+    for axes, label in ((trade, "mean fidelity"), (key, f"pooled key bits a {unit}")):
+        axes.set(xlabel=f"deliveries a {unit}", ylabel=label, xlim=(0, None))
+        axes.locator_params("x", nbins=5)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(frameon=False, fontsize=9)
+    return figure
 
 
 def chain_image(chain: Chain, links: Links) -> np.ndarray:

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from repeater_gym.chain import Chain
+from repeater_gym.drawing.code_pages import printable
 from repeater_gym.slot.links import Links
 
 MODES = ("ansi", "rgb_array")
@@ -16,7 +17,7 @@ def frame(chain: Chain, links: Links, mode: str | None) -> Any:
     if mode is None:
         gym.logger.warn('render() needs render_mode="ansi" or "rgb_array" in gymnasium.make.')
         return None
-    return as_text(chain, links) if mode == "ansi" else as_image(chain, links)
+    return printable(as_text(chain, links)) if mode == "ansi" else as_image(chain, links)
 
 
 def _heights(links: Links) -> dict[int, int]:

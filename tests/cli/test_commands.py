@@ -96,7 +96,7 @@ def test_bad_input_gets_one_line_on_stderr(cli, line, words):
 @given(st.integers(1, 99), st.integers(0, 30), st.integers(1, 20))
 def test_a_range_includes_both_ends_with_no_drift(start, count, step):
     text = f"{start / 100}:{(start + count * step) / 100}:{step / 100}"
-    assert parsing.axis("--p", [text], parsing.probabilities) == [
+    assert [*map(float, parsing.spread("--p", [text], needs_step=True))] == [
         (start + k * step) / 100 for k in range(count + 1)
     ]
 
@@ -111,7 +111,7 @@ pieces = st.sampled_from([*"0159.,:-+e _٣", "e999", "e-999", "inf", "nan", "non
 @settings(max_examples=1500)
 def test_fuzzed_text_is_parsed_or_refused_by_its_flag(text, parse):
     try:
-        values = parsing.axis("--x", [text], parse)
+        values = [parse("--x", one) for one in parsing.spread("--x", [text], False)]
     except ValueError as error:
         assert str(error).startswith("--x is ")
     else:

@@ -1,0 +1,122 @@
+"""`repeater-gym frontier`."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+from repeater_gym import exact
+from repeater_gym.chain import fields_of
+from repeater_gym.cli import options as shared
+from repeater_gym.cli import output, tables
+from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
+from repeater_gym.drawing.formatting import percent
+from repeater_gym.exact.solving.gain import PrecisionError
+from repeater_gym.fidelity import secret_fraction
+from repeater_gym.support import files
+from repeater_gym.support.progress import Progress
+
+_POINTS_SHOWN = 20
+_FILES = ("frontier.csv", "swap-asap.csv", "frontier.png")
+
+Point = dict[str, Any]
+
+
+@takes_chain
+def frontier(
+    given: ChainOptions,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help=f"Gets {', '.join(_FILES[:2])} and a plot.")
+    ] = None,
+    json: shared.Json = False,
+) -> None:
+    """Trace the best trade of rate against fidelity. It needs --f-new and --tau, and sums ages."""
+    if given.f_new is None or (given.tau is None and given.coherence is None):
+        raise ValueError("A frontier needs both --f-new and --tau (or --coherence). Give them.")
+    setting = replace(given, swap_age=given.swap_age or "sum").setting(reports=lambda chain: True)
+    assert setting.noise
+    if out:
+        from repeater_gym.drawing import plots
+
+        for name in _FILES:
+            files.check_writable(out / name)
+    front = exact.frontier(setting.chain, f_new=setting.noise["f_new"], tau=setting.noise["tau"])
+    points = [_point(setting, one.rate, one.fidelity) for one in front.points]
+    best, plain = points[front.points.index(front.best_key)], [*_swap_asap(setting)]
+    rival = max(plain, key=lambda point: (point["key_rate"], point["rate"]))
+    if out:
+        for name, rows, marked in ((_FILES[0], points, best), (_FILES[1], plain, rival)):
+            cells = ([*row.values(), int(row is marked)] for row in rows)
+            files.write_csv(out / name, [*rows[0], "best_key"], cells)
+        unit = "second" if setting.slot else "slot"
+        ours, theirs = ([_shown(setting, point) for point in rows] for rows in (points, plain))
+        plots.save(plots.frontier(ours, theirs, rival["cutoff"], unit), out / _FILES[2], 200)
+        print(f"Wrote {', '.join(str(out / name) for name in _FILES)}", file=sys.stderr)
+    if json:
+        record = {"points": points, "best_key": best, "swap_asap": rival, **setting.noise}
+        output.print_json(record | {"chain": fields_of(setting.chain)})
+    else:
+        _print_points(setting, points, best, rival)
+
+
+def _point(setting: Setting, rate: float, fidelity: float) -> Point:
+    point = {"rate": rate, "fidelity": fidelity, "key_rate": rate * secret_fraction(fidelity)}
+    if slot := setting.slot:
+        point |= {f"{name}_per_second": point[name] / slot for name in ("rate", "key_rate")}
+        point["seconds"] = slot / rate
+    return point
+
+
+def _swap_asap(setting: Setting) -> Iterator[Point]:
+    """At each cutoff up to the chain's: that is how swap-asap trades rate for fidelity."""
+    longest = setting.chain.cutoff or 0
+    with Progress() as bar:
+        for cutoff in range(longest + 1):
+            bar.update("Evaluating swap-asap", cutoff / (longest + 1))
+            chain = replace(setting.chain, cutoff=cutoff, objective=None)
+            # At a short cutoff, deliveries may be too rare to be counted.
+            with suppress(*[PrecisionError] * (cutoff < longest)):
+                result = exact.evaluate(chain, "swap-asap", progress=False)
+                fidelity = result.fidelity(**setting.noise or {})
+                yield {"cutoff": cutoff} | _point(setting, result.rate, fidelity)
+
+
+def _shown(setting: Setting, point: Point) -> tuple[float, float, float]:
+    slot = setting.slot or 1
+    return point["rate"] / slot, point["fidelity"], point["key_rate"] / slot
+
+
+def _print_points(setting: Setting, points: list[Point], best: Point, rival: Point) -> None:
+    def row(name: str, point: Point) -> dict[str, str]:
+        names = output.rate_name(setting, False), "fidelity", output.rate_name(setting, True)
+        return {"policy": name} | dict(
+            zip(names, map(tables.figure, _shown(setting, point)), strict=True)
+        )
+
+    remarks = {len(points) - 1: " best fidelity", 0: " fastest"}
+    if best["key_rate"]:
+        at = points.index(best)
+        remarks[at] = f"{remarks[at]}, best key" if at in remarks else " best key"
+    spread = np.linspace(0, len(points) - 1, _POINTS_SHOWN).round().astype(int).tolist()
+    shown = sorted({*spread, *remarks})
+    rows = [row(f"{k + 1}{remarks.get(k, '')}", points[k]) for k in shown]
+    rows.append(row(f"swap-asap, cutoff {rival['cutoff']}", rival))
+    tables.print_table(output.title(setting), rows)
+    notes = [f"These are {len(shown)} of {len(points)} points. --out and --json give them all."]
+    notes *= len(shown) < len(points)
+    if rival["key_rate"]:
+        gain = percent(max(round(best["key_rate"] / rival["key_rate"] - 1, 8), 0))
+        notes.append(
+            f"Key is pooled: it is that of the mean fidelity. The best is {gain} above "
+            f"swap-asap's. {output.swap_asap_note(rival['cutoff'])}"
+        )
+    elif not best["key_rate"]:
+        notes.append("No policy gives key at these fidelities.")
+    if best["key_rate"] and not setting.chain.objective:
+        notes.append("With --key, the policies may drop links, and keep any that can still pay.")
+    tables.print_notes(notes)

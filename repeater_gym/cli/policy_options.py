@@ -1,0 +1,106 @@
+"""POLICY, and the options that say how it acts: what `evaluate` and `simulate` share."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from repeater_gym import exact, policies
+from repeater_gym.agents import models
+from repeater_gym.chain import Chain
+from repeater_gym.cli import user_code
+from repeater_gym.support import checks
+
+_PANEL = "The policy"
+
+Policy = Annotated[
+    str,
+    Argument(
+        help=f"One of {', '.join(policies.NAMES)}; a file that solve --out wrote; a model.zip, or "
+        "the folder that train wrote; or FILE.py:name, which runs that file."
+    ),
+]
+ActionMode = Annotated[
+    str | None,
+    Option(
+        metavar="discrete|multibinary",
+        help="The actions that your function gives.",
+        show_default="discrete",
+        rich_help_panel=_PANEL,
+    ),
+]
+Observation = Annotated[
+    str | None,
+    Option(
+        metavar="qubits|ages",
+        help="The observations that it takes.",
+        show_default="qubits",
+        rich_help_panel=_PANEL,
+    ),
+]
+Stochastic = Annotated[
+    bool,
+    Option(
+        "--stochastic",
+        help="Let a model draw its actions, in place of taking its best.",
+        rich_help_panel=_PANEL,
+    ),
+]
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A policy, under the name by which it was asked for. `source` is the user's file and name."""
+
+    name: str
+    policy: Any
+    source: tuple[Path, str] | None = None
+
+    @property
+    def chain(self) -> Chain | None:
+        """The chain that it was made for, if it tells."""
+        if models.is_model(self.policy):
+            return models.training_chain(self.policy)
+        own = getattr(self.policy, "chain", None)
+        return own if isinstance(own, Chain) else None
+
+    def running(self) -> AbstractContextManager[None]:
+        return user_code.running(*self.source) if self.source else nullcontext()
+
+    def assumptions(self, chain: Chain, others: tuple[str, ...]) -> list[str]:
+        if not models.is_model(self.policy) or self.chain:
+            return [*others]
+        return [
+            f"{self.name} does not record its chain, so that was assumed to be {chain}. "
+            "If it was trained on another, give that one's options.",
+            *others,
+        ]
+
+
+def opened(text: str) -> Opened:
+    path, name = Path(text), ""
+    if ".py:" in text.lower() and not path.exists():
+        file, _, name = text.rpartition(":")
+        path = Path(file)
+    if path.is_file():
+        if path.suffix.lower() == ".py":
+            return Opened(text, user_code.defined_in(path, name), (path, name))
+        return Opened(text, _model(path) if path.suffix.lower() == ".zip" else exact.load(path))
+    if text and path.is_dir() and (text not in policies.NAMES or (path / "model.zip").is_file()):
+        return Opened(text, _model(path))
+    if path.suffix or len(path.parts) > 1:
+        raise FileNotFoundError(f"POLICY is {text}, but there is no such file.")
+    try:
+        name = checks.one_of("POLICY", text, policies.NAMES)
+    except ValueError as error:
+        others = "FILE.npz, model.zip, a folder that train wrote, or FILE.py:name"
+        raise ValueError(f"{error} Or give {others}.") from None
+    return Opened(name, name)
+
+
+def _model(path: Path) -> Any:
+    from repeater_gym.baselines.saved import load_model
+
+    return load_model(path)

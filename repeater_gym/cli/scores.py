@@ -1,0 +1,22 @@
+"""The table that sets exact scores beside their optimum."""
+
+from repeater_gym import exact
+from repeater_gym.cli import output, tables
+from repeater_gym.cli.chain_options import Setting
+from repeater_gym.exact.comparison import best_swap_asap
+from repeater_gym.exact.scoring.gap import gap_between
+
+
+def print_score(setting: Setting, name: str, score: exact.Score, beside_swap_asap: bool) -> None:
+    """For key, swap-asap never stands beside the optimum without its own best cutoff."""
+    best = score._solution
+    rows = [{"policy": "optimal", **output.cells(setting, output.optimal_figures(setting, best))}]
+    own = output.exact_row(setting, name, score.evaluation, score.gap)
+    notes = []
+    if beside_swap_asap:
+        plain = best_swap_asap(setting.chain)
+        label = output.swap_asap_name(setting, plain.chain.cutoff)
+        rows.append(output.exact_row(setting, label, plain, gap_between(plain, best)))
+        notes += [output.swap_asap_note(plain.chain.cutoff)] * bool(setting.chain.objective)
+    tables.print_table(output.title(setting), rows if own in rows else [*rows, own])
+    tables.print_notes(notes)

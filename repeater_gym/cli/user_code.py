@@ -1,0 +1,97 @@
+"""Running a user's own Python file, so that its faults are reported where they are."""
+
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from repeater_gym.support import checks
+from repeater_gym.support.errors import TooLargeError
+
+_MODULE = "__policy__"  # not "__main__", so what the file guards by that name does not run
+_PACKAGE = Path(__file__).parents[1]
+
+
+def defined_in(path: Path, name: str) -> Any:
+    """Run the file, and return what it calls `name`, which may be dotted."""
+    source = path.read_bytes()
+    thing: Any
+    thing = sys.modules[_MODULE] = ModuleType(_MODULE)
+    thing.__file__ = str(path.absolute())
+    with running(path, name):
+        exec(compile(source, thing.__file__, "exec", dont_inherit=True), vars(thing))
+    own = [one for one, value in vars(thing).items() if _is_own(one, value)]
+    for part in name.split("."):
+        with running(path, name):  # a property is the user's code too
+            thing = getattr(thing, part, _MODULE)
+        if thing is _MODULE:
+            raise ValueError(
+                f"{f'{path} defines no {checks.shown(name)}' if name else f'POLICY is {path}'}. "
+                f"Give {path}:NAME" + f", with one of: {', '.join(own[:12])}" * bool(own) + "."
+            )
+    return thing
+
+
+def _is_own(name: str, value: Any) -> bool:
+    """Whether the file made it, and it might be a policy."""
+    if name.startswith("_") or isinstance(value, ModuleType | type):
+        return False
+    if hasattr(value, "__code__"):
+        return value.__module__ == _MODULE
+    return any(hasattr(value, sign) for sign in ("__call__", "predict", "policy"))
+
+
+@contextmanager
+def running(path: Path, name: str) -> Iterator[None]:
+    """As under `python path`, but what it prints goes to stderr, and an error becomes one line."""
+    before = sys.argv, sys.path
+    sys.argv, sys.path = [str(path)], [str(path.resolve().parent), *sys.path]
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    except (Exception, SystemExit) as error:
+        if message := _traced(path, error):
+            raise ValueError(message) from error
+        if isinstance(error, TooLargeError | MemoryError):
+            raise
+        cause = error if isinstance(error, ValueError) else _described(error)
+        raise ValueError(f"{path}:{name}: {cause}") from error
+    finally:
+        sys.argv, sys.path = before
+
+
+def _traced(path: Path, error: BaseException | None) -> str | None:
+    """The error, with the user's lines that led to it, the last first. None if there are none."""
+    while error is not None:
+        places = [
+            f"{file}, line {frame.lineno}" + f", in {frame.name}" * (frame.name != "<module>")
+            for frame in traceback.extract_tb(error.__traceback__)
+            if (file := _users_file(path, frame.filename))
+        ]
+        if isinstance(error, SyntaxError) and (file := _users_file(path, error.filename or "")):
+            places.append(f"{file}, line {error.lineno}")
+        if places:
+            last, *callers = dict.fromkeys(reversed(places))
+            return f"{last}: {_described(error)}" + "".join(f" (from {one})" for one in callers[:3])
+        error = error.__cause__
+    return None
+
+
+def _users_file(path: Path, filename: str) -> Path | None:
+    """That file as the user would write it, if it is `path`, or a module of theirs beside it."""
+    file, folder = Path(filename), path.resolve().parent
+    if file == path.absolute():
+        return path
+    if not file.is_relative_to(folder) or file.is_relative_to(_PACKAGE):
+        return None
+    installed = {"site-packages", "dist-packages", "bin", "Scripts", "lib", "Lib"}
+    inside = file.relative_to(folder)
+    return None if installed & {*inside.parts} else path.parent / inside
+
+
+def _described(error: BaseException) -> str:
+    text = error.msg if isinstance(error, SyntaxError) else " ".join(str(error).split())
+    return type(error).__name__ + f": {text}" * bool(text)
