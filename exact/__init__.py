@@ -1,5 +1,6 @@
 """Exact answers: the optimal policy, and the delivery time and gap of any other."""
 
+from repeater_gym.exact.comparison import best_swap_asap
 from repeater_gym.exact.frontiers import Frontier, FrontierPoint, frontier
 from repeater_gym.exact.grid import sweep
 from repeater_gym.exact.matrices import MDP, mdp
@@ -18,6 +19,7 @@ __all__ = [
     "Score",
     "Solution",
     "TooLargeError",
+    "best_swap_asap",
     "evaluate",
     "frontier",
     "load",
