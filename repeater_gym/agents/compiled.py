@@ -1,4 +1,4 @@
-"""The policies that run inside kernels: the five named ones, and a solution's table."""
+"""The policies that run inside kernels: the named ones, a solution's table, and thresholds."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.agents.agent import Agent
-from repeater_gym.chain import Chain, flag_count
-from repeater_gym.slot.actions import write_flags
+from repeater_gym.agents.thresholds import FOREVER, NO_TREE, decide, pattern_of
+from repeater_gym.chain import Chain, ages_are_summed, flag_count
+from repeater_gym.slot.actions import effective_bits, write_flags
 from repeater_gym.slot.dynamics import LEFT, RIGHT, is_ready, starts_link
 from repeater_gym.slot.keys import MISSING, field_width, look_up, pack
 from repeater_gym.slot.links import links_of
@@ -16,16 +17,29 @@ from repeater_gym.support import checks
 from repeater_gym.support.jit import kernel
 
 NAMES = ("swap-asap", "nested", "doubling", "wait-for-all", "random")
-SWAP_ASAP, NESTED, DOUBLING, WAIT_FOR_ALL, RANDOM, TABLE = range(6)
+SWAP_ASAP, NESTED, DOUBLING, WAIT_FOR_ALL, RANDOM, TABLE, THRESHOLDS = range(7)
 NO_TABLE = np.full((1, 2), MISSING, np.int64)
 
 
 class Compiled(NamedTuple):
-    """A named policy's number or, with `TABLE`, actions by keys whose fields are `width` wide."""
+    """A policy as the kernels take it: a named one's number, or one of these two rules.
+
+    With `TABLE`, `table` has actions, by keys whose fields are `width` wide. With `THRESHOLDS`, it
+    has the row of `tree` at which each pattern starts. In any other pattern, ready nodes swap.
+    """
 
     rule: int
     table: np.ndarray
     width: int
+    tree: np.ndarray
+    summed: bool
+
+
+def compiled_for(
+    chain: Chain, rule: int, table: np.ndarray, tree: np.ndarray | None = None
+) -> Compiled:
+    tree = NO_TREE if tree is None else tree
+    return Compiled(rule, table, field_width(chain), tree, ages_are_summed(chain))
 
 
 @kernel
@@ -47,11 +61,22 @@ def _holds_its_halves(state: np.ndarray, node: int) -> bool:
 
 
 @kernel
+def _by_thresholds(policy: Compiled, state: np.ndarray) -> tuple[int, int]:
+    root = look_up(policy.table, pattern_of(state))
+    if root == MISSING:
+        return effective_bits(state, len(state) - 2), FOREVER
+    return decide(policy.tree, root, state, policy.summed)
+
+
+@kernel
 def choose(policy: Compiled, state: np.ndarray, rng: np.ndarray, flags: np.ndarray) -> bool:
     """Write the policy's action into `flags`. False if its table does not hold this state."""
     rule = policy.rule
-    if rule == TABLE:
-        bits = look_up(policy.table, pack(state, policy.width))
+    if rule >= TABLE:
+        if rule == TABLE:
+            bits = look_up(policy.table, pack(state, policy.width))
+        else:
+            bits = _by_thresholds(policy, state)[0]
         write_flags(bits, flags)
         return bits != MISSING
     full = (rule == NESTED or rule == WAIT_FOR_ALL) and _is_full(state)  # noqa: SIM109
@@ -71,6 +96,22 @@ def choose(policy: Compiled, state: np.ndarray, rng: np.ndarray, flags: np.ndarr
 
 
 @kernel
+def slots_waited(policy: Compiled, state: np.ndarray, flags: np.ndarray) -> int:
+    """For how many slots the policy that chose `flags` is sure to wait, if its links only age."""
+    repeaters, could_act = len(state) - 2, False
+    for flag in range(len(flags)):
+        swap = flag < repeaters
+        if is_ready(state, flag + 1) if swap else starts_link(state, flag - repeaters):
+            if flags[flag]:
+                return 0
+            could_act |= swap or policy.rule >= TABLE
+    if could_act and policy.rule == THRESHOLDS:
+        return _by_thresholds(policy, state)[1]
+    reads_ages = policy.rule == TABLE and policy.width > 2  # narrower fields hold no age
+    return 1 if could_act and (policy.rule == RANDOM or reads_ages) else FOREVER
+
+
+@kernel
 def choose_all(policy: Compiled, states: np.ndarray, rng: np.ndarray, flags: np.ndarray) -> int:
     """`choose` for each state. Returns the first one that the table lacks, or `MISSING`."""
     for i in range(len(states)):
@@ -86,12 +127,13 @@ class CompiledRule:
     chain: Chain
     rule: int
     table: np.ndarray = field(default_factory=lambda: NO_TABLE)
+    tree: np.ndarray | None = None
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         flags = np.zeros((len(states), flag_count(self.chain)), np.int8)
         rule = SWAP_ASAP if self.rule == RANDOM else self.rule
         unused_rng = np.zeros(1, np.uint64)
-        policy = Compiled(rule, self.table, field_width(self.chain))
+        policy = compiled_for(self.chain, rule, self.table, self.tree)
         if (row := choose_all(policy, states, unused_rng, flags)) != MISSING:
             raise ValueError(
                 f"The solution has no action for the links {links_of(states[row])}, which an "

@@ -9,7 +9,7 @@ import numpy as np
 
 from repeater_gym.agents.intake import as_agent
 from repeater_gym.chain import Chain, pay
-from repeater_gym.fidelity import noise_of, optional_noise
+from repeater_gym.fidelity import Noise, noise_of, optional_noise
 from repeater_gym.simulation import rollouts
 from repeater_gym.support import checks
 from repeater_gym.support.progress import Progress
@@ -54,7 +54,7 @@ def simulate(
     episodes: int = 10_000,
     seed: int | None = None,
     *,
-    max_slots: int = 1_000_000,
+    max_slots: int | None = None,
     f_new: float | None = None,
     tau: float | None = None,
     action_mode: str | None = None,
@@ -65,13 +65,15 @@ def simulate(
 ) -> Simulation:
     """Play episodes from the empty chain. It takes every policy that `exact.evaluate` takes.
 
-    Named policies and solutions run compiled, on all cores. Others are asked about many episodes
-    at once. If deliveries stop coming, it gives up and counts the rest as unfinished.
+    Named policies, solutions and approximations run compiled, on all cores, and where a p is under
+    0.05 they skip the slots in which nothing happens. Others are asked about many episodes at once.
+    If deliveries stop coming, it gives up and counts the rest as unfinished.
 
     Args:
         episodes: How many to play.
         seed: The same seed gives the same result, on any number of threads.
-        max_slots: An episode is cut short here, counted in `unfinished`, and warned of.
+        max_slots: An episode is cut short here, counted in `unfinished`, and warned of. By
+            default, after a million slots, of which those that are skipped do not count.
         f_new: With `tau`, gives `fidelities`: the fidelity of a new link. These two only
             report: a key chain pays by its own, which are also the defaults.
         tau: The memories' lifetime, in slots.
@@ -79,15 +81,17 @@ def simulate(
     """
     agent = as_agent(chain, policy, action_mode, observation, deterministic)
     episodes = checks.whole("episodes", episodes, 1, MAX_EPISODES, "Pool several seeds' runs.")
-    max_slots = checks.whole("max_slots", max_slots, 1, 10**15)
+    limits, limit = (rollouts.MAX_SLOTS, rollouts.DEFAULT_STEPS), "a million slots played"
+    if max_slots is not None:
+        max_slots = checks.whole("max_slots", max_slots, 1, rollouts.MAX_SLOTS)
+        limits, limit = (max_slots, max_slots), f"max_slots={max_slots:,}"
     noise, threads = optional_noise(f_new, tau), thread_count(threads)
     generator = np.random.default_rng(None if seed is None else checks.whole("seed", seed, 0))
     with Progress(progress) as bar:
-        run = rollouts.Run(chain, episodes, max_slots, generator, bar)
+        run = rollouts.Run(chain, episodes, limits, generator, bar)
         gave_up = run.play_compiled(agent.compiled, threads) if agent.compiled else run.play(agent)
-    finished = run.times > 0
-    times = run.times[finished]
-    if unfinished := episodes - len(times):
+    result = simulation_of(run, noise, agent.assumptions)
+    if unfinished := result.unfinished:
         ending = (
             "were given up, since deliveries had stopped coming within"
             if gave_up
@@ -95,11 +99,19 @@ def simulate(
         )
         warnings.warn(
             f"{unfinished:,} of {episodes:,} episodes are unfinished: they {ending} "
-            f"max_slots={max_slots:,}. They are left out of times, so its mean is too low. "
+            f"{limit}. They are left out of times, so its mean is too low. "
             "The policy may never deliver: exact.evaluate can tell. If it does, raise max_slots.",
             RuntimeWarning,
             stacklevel=2,
         )
+    return result
+
+
+def simulation_of(
+    run: rollouts.Run, noise: Noise | None = None, assumptions: tuple[str, ...] = ()
+) -> Simulation:
+    chain, finished = run.chain, run.times > 0
+    times, unfinished = run.times[finished], int(np.count_nonzero(~finished))
     mean, wear = float(times.mean()) if len(times) else math.inf, run.wear[finished]
     half = _half_width(times)
     interval = (max(mean - half, 1.0), mean + half) if len(times) else (1.0, math.inf)
@@ -109,7 +121,7 @@ def simulate(
         rate, rate_interval = _key_rate(pay(chain, wear), times)
     fidelities = noise.delivered_fidelity(chain.n, wear) if noise else None
     return Simulation(
-        mean, interval, unfinished, times, fidelities, rate, rate_interval, agent.assumptions
+        mean, interval, unfinished, times, fidelities, rate, rate_interval, assumptions
     )
 
 

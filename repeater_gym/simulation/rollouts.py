@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.agents.agent import Agent, sampled_flags
-from repeater_gym.agents.compiled import Compiled, choose
+from repeater_gym.agents.compiled import TABLE, Compiled, choose, compiled_for
 from repeater_gym.chain import Chain, flag_count
+from repeater_gym.simulation.skipping import skip, skips
 from repeater_gym.slot import actions
 from repeater_gym.slot.dynamics import (
     WEAR,
@@ -18,14 +19,16 @@ from repeater_gym.slot.dynamics import (
     parameters_of,
     restart,
 )
-from repeater_gym.slot.keys import field_width
 from repeater_gym.slot.streams import start_stream
 from repeater_gym.support.jit import allocating_kernel, kernel
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import in_threads, spans
 
-_NODE_SLOTS_A_CALL = 2**23  # about a twentieth of a second, after which Ctrl-C gets its turn
-_COMPILED_PATIENCE = 2**28  # in slots × nodes without a delivery, before giving up
+MAX_SLOTS = 10**15
+DEFAULT_STEPS = 1_000_000  # a step is a slot that is played, and not skipped
+
+_NODE_STEPS_A_CALL = 2**23  # about a twentieth of a second, after which Ctrl-C gets its turn
+_COMPILED_PATIENCE = 2**28  # in steps × nodes without a delivery, before giving up
 _PATIENCE = 2**22
 _LANES = 1024
 _IDLE = -1
@@ -37,6 +40,8 @@ class Episodes(NamedTuple):
     chain: Parameters
     flag_count: int
     max_slots: int
+    max_steps: int
+    skips: bool
     seed: np.uint64
     times: np.ndarray
     wear: np.ndarray
@@ -56,28 +61,56 @@ def _idle_lanes(count: int, n: int) -> Lanes:
     return Lanes(empty_states(count, n), rngs, np.full(count, _IDLE), slots)
 
 
-@allocating_kernel
-def _play_compiled(run: Episodes, policy: Compiled, kept: Lanes, episode: int, end: int) -> int:
-    """Go on in one lane for a while, toward the episode `end`. Returns the one that it got to."""
-    # Copies in this thread's own memory: threads that write to one cache line slow each other.
-    state, rng, slot = kept.states[0].copy(), kept.rngs[0].copy(), kept.slots[0]
-    flags = np.zeros(run.flag_count, np.int8)
-    for _ in range(_NODE_SLOTS_A_CALL // len(state)):
+class Place(NamedTuple):
+    """How far a lane has got: to which `episode`, its `slot` and `step`, and the `steps` in all."""
+
+    episode: int
+    slot: int
+    step: int
+    steps: int
+
+
+@kernel
+def _play_steps(
+    run: Episodes, policy: Compiled, own: tuple, at: Place, end: int, plain: bool
+) -> Place:
+    """`plain` promises no skipping, summed ages or thresholds, so that the compiler drops them."""
+    (state, rng, flags, luck), (episode, slot, step, steps) = own, at
+    played = Parameters(luck, run.chain.p_s, run.chain.cutoff, run.chain.summed and not plain)
+    policy = Compiled(min(policy.rule, TABLE) if plain else policy.rule, *policy[1:])
+    for _ in range(_NODE_STEPS_A_CALL // len(state)):
         if slot == 0:
             start_stream(rng, run.seed, episode)
             restart(state, run.chain.p, rng)
         known = choose(policy, state, rng, flags)
         assert known, "the solution lacks a state"
         slot += 1
-        delivered = advance(state, flags, run.chain, rng)
-        if delivered or slot == run.max_slots:
+        step = slot if plain else step + 1
+        if run.skips and not plain:
+            slot += skip(policy, state, flags, run.chain, rng, run.max_slots - slot, luck)
+        delivered = advance(state, flags, played, rng)
+        if delivered or slot == run.max_slots or step == run.max_steps:
             run.times[episode], run.wear[episode] = slot * delivered, state[0, WEAR]
-            episode, slot = episode + 1, 0
+            episode, slot, step, steps = episode + 1, 0, 0, steps + step
             if episode == end:
                 break
+    return Place(episode, slot, step, steps)
+
+
+@allocating_kernel
+def _play_compiled(run: Episodes, policy: Compiled, kept: Lanes, at: Place, end: int) -> Place:
+    """Go on in one lane for a while, toward the episode `end`."""
+    # Copies in this thread's own memory: threads that write to one cache line slow each other.
+    state, rng = kept.states[0].copy(), kept.rngs[0].copy()
+    own = state, rng, np.zeros(run.flag_count, np.int8), run.chain.p.copy()
+    # The loop is a kernel of its own, where to read an array from a tuple counts no reference.
+    if run.skips or run.chain.summed or policy.rule > TABLE:
+        at = _play_steps(run, policy, own, at, end, False)
+    else:
+        at = _play_steps(run, policy, own, at, end, True)
     copy_into(kept.states[0], state)
-    kept.rngs[0, 0], kept.slots[0] = rng[0], slot
-    return episode
+    kept.rngs[0, 0] = rng[0]
+    return at
 
 
 @kernel
@@ -88,7 +121,7 @@ def _play_lanes(run: Episodes, lanes: Lanes, flags: np.ndarray, begun: int) -> t
         if playing[lane] != _IDLE:
             slots[lane] += 1
             delivered = advance(states[lane], flags[lane], run.chain, rngs[lane])
-            if delivered or slots[lane] == run.max_slots:
+            if delivered or slots[lane] == min(run.max_slots, run.max_steps):
                 run.times[playing[lane]] = slots[lane] * delivered
                 run.wear[playing[lane]] = states[lane, 0, WEAR]
                 playing[lane] = _IDLE
@@ -103,50 +136,58 @@ def _play_lanes(run: Episodes, lanes: Lanes, flags: np.ndarray, begun: int) -> t
 
 
 class Run:
-    """One simulation. It fills `times`, with 0 for an unfinished episode, and `wear`."""
+    """One simulation. It fills `times`, with 0 for an unfinished episode, and `wear`.
+
+    An episode ends at the first of its `limits`: one of slots, and one of steps.
+    """
 
     def __init__(
         self,
         chain: Chain,
         episodes: int,
-        max_slots: int,
+        limits: tuple[int, int],
         generator: np.random.Generator,
         bar: Progress,
     ) -> None:
         self.times, self.wear = np.zeros(episodes, np.int64), np.zeros(episodes, np.int64)
-        self._chain, self._max_slots, self._generator, self._bar = chain, max_slots, generator, bar
+        self.chain, self.steps = chain, 0
+        self._max_slots, self._generator, self._bar = min(limits), generator, bar
         seed = generator.integers(2**64, dtype=np.uint64)
         self._episodes = Episodes(
-            parameters_of(chain), flag_count(chain), max_slots, seed, self.times, self.wear
-        )
+            parameters_of(chain), flag_count(chain), *limits, skips(chain), seed,
+            self.times, self.wear,
+        )  # fmt: skip
 
     def play_compiled(self, compiled: tuple, threads: int) -> bool:
-        """Play a rule of the kernels' own. Returns whether it gave up."""
-        chain, stop = self._chain, threading.Event()
-        rule, table = compiled
-        policy = Compiled(rule, table, field_width(chain))
+        """Play a rule of the kernels' own, and count its `steps`. Returns whether it gave up."""
+        chain, stop, episodes = self.chain, threading.Event(), len(self.times)
+        policy, caller = compiled_for(chain, *compiled), threading.current_thread()
 
-        def play(span: tuple[int, int]) -> int:
-            (episode, end), lane = span, _idle_lanes(1, chain.n)
-            while episode < end and not stop.is_set():
-                episode = _play_compiled(self._episodes, policy, lane, episode, end)
-            return end
+        def play(span: tuple[int, int]) -> Place:
+            at, end, lane = Place(span[0], 0, 0, 0), span[1], _idle_lanes(1, chain.n)
+            while at.episode < end and not stop.is_set():
+                at = _play_compiled(self._episodes, policy, lane, at, end)
+                if threading.current_thread() is caller:
+                    self._bar.update("Simulating", at.episode / episodes)
+            return at
 
         # One thread plays until the first delivery, so that giving up depends on the seed alone.
-        episodes, done = len(self.times), 0
+        done = 0
         while done < episodes and not self.times[:done].any():
-            if done * self._max_slots * chain.n >= _COMPILED_PATIENCE:
+            if self.steps * chain.n >= _COMPILED_PATIENCE:
                 return True
-            done = play((done, min(2 * done + 1, episodes)))
+            at = play((done, min(2 * done + 1, episodes)))
+            done, self.steps = at.episode, self.steps + at.steps
         size = min(max((episodes - done) // (16 * threads), 1), 2**16)
         pieces = [(done + low, done + high) for low, high in spans(episodes - done, size)]
-        for end in in_threads(play, pieces, threads, stop):
-            self._bar.update("Simulating", end / episodes)
+        for at in in_threads(play, pieces, threads, stop):
+            self.steps += at.steps
+            self._bar.update("Simulating", at.episode / episodes)
         return False
 
     def play(self, agent: Agent) -> bool:
         """Play any agent, in many lanes at once. Returns whether it gave up."""
-        chain, episodes = self._chain, len(self.times)
+        chain, episodes = self.chain, len(self.times)
         most = max(2**22 >> flag_count(chain), 1) if agent.joint else _LANES
         states, _, playing, slots = lanes = _idle_lanes(min(episodes, _LANES, most), chain.n)
         flags = np.zeros((len(states), flag_count(chain)), np.int8)

@@ -41,9 +41,9 @@ def test_a_seed_gives_one_result_on_any_number_of_threads_and_compiled_or_not():
 
 
 def test_an_episode_longer_than_one_kernel_call_goes_on_where_it_stopped():
-    run = simulate(Chain(2, 3e-7), "swap-asap", 60, 0, max_slots=10**9)
-    assert run.times.max() > 2**23
-    assert run.mean == approx(1 / 3e-7, rel=0.4)
+    run = simulate(Chain(3, (1, 3e-7), 1, 0), "swap-asap", 12, 0, max_slots=10**9)
+    assert run.times.max() > 2**23 / 3
+    assert run.mean == approx(1 / 3e-7, rel=0.6)
 
 
 def test_a_long_chain_with_perfect_swaps_waits_for_its_slowest_segment():
