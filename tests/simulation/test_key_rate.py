@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from repeater_gym import Chain, simulate
+from repeater_gym import Chain, exact, simulate
 
 KEY = Chain.for_key(4, 0.3, 0.8, f_new=0.99, tau=40)
 
@@ -46,8 +46,16 @@ def test_a_simulation_that_follows_each_werner_parameter_agrees(followed):
     assert run.rate == approx(bits.sum() / times.sum(), rel=0.05)
 
 
+def test_it_agrees_with_the_exact_fidelity_and_key_rate(followed):
+    times, fidelities, bits = followed
+    truth, root = exact.evaluate(KEY, "swap-asap"), math.sqrt(len(times))
+    assert truth.fidelity() == approx(fidelities.mean(), abs=4 * fidelities.std() / root)
+    spread = (bits - truth.rate * times).std() / times.mean()
+    assert truth.rate == approx(bits.sum() / times.sum(), abs=4 * spread / root)
+
+
 def test_the_rates_interval_covers_the_truth_95_times_in_100():
-    truth = simulate(KEY, "swap-asap", 10**6, 1000).rate
+    truth = exact.evaluate(KEY, "swap-asap").rate
     found = [simulate(KEY, "swap-asap", 400, seed, threads=1).rate_interval for seed in range(600)]
     assert np.mean([low < truth < high for low, high in found]) == approx(0.95, abs=0.025)
 
@@ -75,3 +83,12 @@ def test_a_run_in_which_nothing_paid_does_not_claim_that_nothing_can():
     run = simulate(chain, "swap-asap", 10, 0)
     assert run.rate == run.rate_interval[0] == 0
     assert run.rate_interval[1] > 0.001**2  # both links in one slot
+
+
+def test_with_skipping_the_optimums_fidelity_and_key_rate_are_the_exact_ones():
+    chain = Chain.for_key(4, 0.03, 0.8, f_new=0.99, tau=150)
+    truth = exact.evaluate(chain, best := exact.solve(chain))
+    for policy, known in ((best, truth), ("nested", exact.evaluate(chain, "nested"))):
+        run = simulate(chain, policy, 20_000, 0)
+        assert run.fidelities.mean() == approx(known.fidelity(), abs=4 * run.fidelities.std() / 141)
+        assert run.rate == approx(known.rate, abs=np.ptp(run.rate_interval))
