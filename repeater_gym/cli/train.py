@@ -9,9 +9,10 @@ from typer import Argument, Option
 from repeater_gym import exact
 from repeater_gym.chain import fields_of
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output, parsing, scores, tables
+from repeater_gym.cli import output, parsing, scores, simulated, tables
 from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
 from repeater_gym.drawing.formatting import percent
+from repeater_gym.simulation import monte_carlo
 from repeater_gym.support import checks, files
 
 
@@ -57,9 +58,11 @@ def train(
     try:
         score = exact.score(chain, model)
     except exact.TooLargeError:
-        _report_simulated(
-            setting, algorithm.upper(), suite.simulated(chain, model), run if json else None
-        )
+        name, beside = algorithm.upper(), run if json else None
+        if chain.objective:
+            _report_simulated_key(setting, name, model, beside)
+        else:
+            _report_simulated(setting, name, suite.simulated(chain, model), beside)
         return
     if json:
         output.print_json(output.score_record(setting, score) | run)
@@ -67,18 +70,27 @@ def train(
         scores.print_score(setting, algorithm.upper(), score, beside_swap_asap=True)
 
 
+def _report_simulated_key(
+    setting: Setting, name: str, model: Any, run: dict[str, Any] | None
+) -> None:
+    played = monte_carlo.simulate(setting.chain, model, 1000, seed=0, max_slots=10_000)
+    if run:
+        output.print_json(simulated.record(setting, played) | run | {"optimal": None, "gap": None})
+    else:
+        simulated.print_run(setting, name, played, ", since the chain is too large to solve")
+
+
 def _report_simulated(
     setting: Setting, name: str, row: dict[str, Any], run: dict[str, Any] | None
 ) -> None:
-    def figures(time: float, rate: float | None) -> dict[str, float]:
-        return output.figures(setting, time, 1 / time if rate is None else rate)
-
-    own = figures(row["delivery_time"], row.get("rate"))
+    own, reference = (
+        output.figures(setting, time, 1 / time)
+        for time in (row["delivery_time"], row["reference_time"])
+    )
     if run:
         record = {"optimal": None, "estimate": True, "chain": fields_of(setting.chain)}
         output.print_json(row | own | run | record)
         return
-    reference = figures(row["reference_time"], row.get("reference_rate"))
     beside = {"95%": f"± {row['margin']:.2f}", "gap": percent(row["gap"])}
     rows = [
         {"policy": row["reference"], **output.cells(setting, reference, 4)},

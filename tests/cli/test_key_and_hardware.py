@@ -14,6 +14,8 @@ import gymnasium as gym
 import pytest
 from pytest import approx
 
+from repeater_gym import exact, secret_fraction
+
 KEY = "--n 4 --p 0.2 --key --f-new 0.99 --tau 50"
 BEST, POOLED, SWAP_ASAP = 0.01072167234, 0.01049342964, 0.009373362115  # the last at cutoff 7
 # The same chain, with a slot of 0.25 ms.
@@ -107,6 +109,22 @@ def test_flags_that_cannot_work_are_refused_by_name(cli, command, flags, words):
     ran = cli(f"{command} {flags}")
     assert (ran.code, ran.out, ran.err.count("\n")) == (2, "", 1)
     assert words in ran.err
+
+
+@pytest.mark.parametrize("aim", ["--key --f-new 0.95 --tau 50", ""])
+def test_a_model_on_a_chain_too_large_to_solve_gets_an_estimate_of_its_own_rate(
+    cli, monkeypatch, aim
+):
+    def refuse(*_):
+        raise exact.TooLargeError
+
+    monkeypatch.setattr(exact, "score", refuse)
+    monkeypatch.setattr("repeater_gym.baselines.suite._SLOTS_FOR_A_POLICY", 1e4)
+    line = f"train ppo --n 2 --p 0.5 {aim} --steps 1"
+    found = cli(f"{line} --json").json
+    assert (found["estimate"], found["optimal"]) == (True, None)
+    assert found["rate"] == approx(0.5 * (secret_fraction(0.95) if aim else 1), rel=0.06)
+    assert re.search("estimate.*too large|too large.*estimate", cli(line).out)
 
 
 def test_a_coherence_that_sets_nothing_is_warned_of(cli):
