@@ -15,63 +15,47 @@ import sys
 import sysconfig
 import threading
 import warnings
+import weakref
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from functools import cache, partial
-from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, NoReturn
+from pathlib import PurePath
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FunctionType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
+from typing import Any
 
 import numpy as np
 
 from repeater_gym.agents import layers
+from repeater_gym.agents.stand_ins import PLAIN_DATA, Inert
 
-_ATOMS = (bool, int, float, str, bytes, type(None), np.generic, ModuleType)
+_TRACKERS = ("aim", "clearml", "comet_ml", "mlflow", "neptune", "wandb")  # they log to a server
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_INSTALLED = {"site-packages", "dist-packages"}  # also by `pip install --user`, or by the system
 _NOT_CLONED = {"__dict__", "__weakref__", "__del__", "__abstractmethods__", "_abc_impl"}
-
-
-class _Inert:
-    """In place of what cannot be copied, such as a file or a lock: calls on it do nothing."""
-
-    def __init__(self, original: Any) -> None:
-        vars(self)["_original"] = original
-
-    def __getattr__(self, name: str) -> Any:
-        return _stand_in(getattr(self._original, name))
-
-    def __getitem__(self, key: Any) -> Any:
-        return _stand_in(self._original[key])
-
-    def __call__(self, *_: Any, **__: Any) -> "_Unknown":
-        return _Unknown()
-
-    def __enter__(self) -> "_Inert":
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        pass
-
-
-class _Unknown:
-    """What such a call returns. A wrapper that acts on it cannot be probed."""
-
-    def _refuse(self, *_: Any) -> NoReturn:
-        raise TypeError("a wrapper depends on an object that cannot be copied")
-
-    __bool__ = __eq__ = __ne__ = __index__ = __float__ = __iter__ = _refuse
-
-
-def _stand_in(value: Any) -> Any:
-    return value if isinstance(value, _ATOMS) else _Inert(value)
 
 
 @cache
 def _is_users(module: str | None) -> bool:
     if (module or "").partition(".")[0] in ("repeater_gym", *sys.stdlib_module_names):
         return module == "__main__"
-    return not (getattr(sys.modules.get(module or ""), "__file__", None) or "").startswith(
-        _LIBRARIES
-    )
+    file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
+    return not file.startswith(_LIBRARIES) and _INSTALLED.isdisjoint(PurePath(file).parts)
+
+
+def _home_of(value: Any) -> str:
+    """The name of the module that it comes from."""
+    if isinstance(value, ModuleType):
+        return value.__name__
+    return str((value if type(value) is FunctionType else type(value)).__module__)
 
 
 def _globals_named(code: CodeType) -> Iterator[str]:
@@ -91,7 +75,7 @@ class Copier:
         self._globals: dict[int, dict[str, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
-        if isinstance(value, _ATOMS):
+        if issubclass(type(value), PLAIN_DATA):
             return value
         if id(value) not in self._memo:
             self._keep(value, self._copy(value))
@@ -103,13 +87,22 @@ class Copier:
 
     def _copy(self, value: Any) -> Any:
         kind = type(value)
+        if kind in weakref.ProxyTypes:
+            return self(value.__repr__.__self__)
+        if kind in (weakref.ref, weakref.WeakMethod):
+            target = self(value())
+            return lambda: target
+        if _home_of(value).partition(".")[0] in _TRACKERS and not layers.is_layer_class(kind):
+            return Inert(value)
+        if isinstance(value, ModuleType):
+            return self._module(value)
         if isinstance(value, type):
             return self._class(value)
         if kind is FunctionType:
             return self._function(value)
         if kind is MethodType:
             return MethodType(self(value.__func__), self(value.__self__))
-        if kind is BuiltinMethodType and not isinstance(value.__self__, _ATOMS):
+        if kind is BuiltinMethodType and not isinstance(value.__self__, (*PLAIN_DATA, ModuleType)):
             return getattr(self(value.__self__), value.__name__)
         if kind is partial:
             return partial(self(value.func), *self(value.args), **self(value.keywords))
@@ -119,16 +112,19 @@ class Copier:
             return property(self(value.fget), self(value.fset), self(value.fdel))
         if kind is tuple:
             return tuple(map(self, value))
-        if kind is list:
-            (items := self._keep(value, [])).extend(map(self, value))
-            return items
-        if kind is dict:
-            (pairs := self._keep(value, {})).update({k: self(v) for k, v in value.items()})
-            return pairs
+        if kind in (list, deque, dict, defaultdict, OrderedDict):
+            (held := self._keep(value, copy.copy(value))).clear()
+            if isinstance(value, dict):
+                held.update({key: self(item) for key, item in value.items()})
+            else:
+                held.extend(map(self, value))
+            return held
         if layers.library_name(kind) in layers.DRAWING:
             return self(layers.inside(value)[0])
-        if layers.is_layer_class(kind) or self(kind) is not kind:
-            made = self._keep(value, object.__new__(self(kind)))
+        if layers.is_layer_class(kind) or kind is SimpleNamespace or self(kind) is not kind:
+            made = self._keep(
+                value, kind() if kind is SimpleNamespace else object.__new__(self(kind))
+            )
             vars(made).update({name: self(held) for name, held in vars(value).items()})
             if layers.is_a(value, "stable_baselines3.Monitor"):
                 made.allow_early_resets = True
@@ -139,7 +135,14 @@ class Copier:
         except Exception:
             while len(self._memo) > known:
                 self._memo.popitem()
-            return _Inert(value)
+            return Inert(value)
+
+    def _module(self, module: ModuleType) -> ModuleType:
+        if not _is_users(module.__name__):
+            return module
+        made = ModuleType(module.__name__)
+        vars(made)["__getattr__"] = lambda name: self(getattr(module, name))
+        return made
 
     def _class(self, kind: type) -> type:
         simple = type(kind) is type and all(_is_users(one.__module__) for one in kind.__mro__[:-1])

@@ -27,15 +27,19 @@ DRAWING = {
 _PLAIN = {
     *_OWN,
     *DRAWING,
+    "builtins.object",
     "repeater_gym.RepeaterVecEnv",
-    *(f"gymnasium.{name}" for name in ("Env", "Wrapper", "RewardWrapper")),
+    *(f"gymnasium.{name}" for name in ("Env", "Wrapper", "RewardWrapper", "TransformReward")),
     *(f"gymnasium.{name}" for name in ("OrderEnforcing", "PassiveEnvChecker", "TimeLimit")),
     *(f"gymnasium.{name}" for name in ("NormalizeReward", "RecordEpisodeStatistics")),
     *(f"stable_baselines3.{name}" for name in ("DummyVecEnv", "SubprocVecEnv")),
     *(f"stable_baselines3.{name}" for name in ("VecCheckNan", "VecNormalize")),
     *(f"stable_baselines3.{name}" for name in ("Monitor", "VecMonitor")),
 }
-_WAYS_IN = {"reset", "step", "step_async", "step_wait", "action_masks", "get_wrapper_attr"}
+_WAYS_IN = {
+    *("reset", "step", "step_async", "step_wait", "reward", "action_masks"),
+    *("get_wrapper_attr", "__getattr__", "__getattribute__"),
+}
 
 
 class Snapshot(NamedTuple):
@@ -79,6 +83,8 @@ def inside(layer: Any) -> list[Any]:
         *(held[name] for name in ("venv", "env", "envs") if name in held),
         *held.values(),
     ]:
+        if isinstance(value, dict):
+            value = [*value.values()]
         several = value if isinstance(value, list | tuple) else [value]
         if several and is_layer_class(type(several[0])):
             return list(several)
@@ -96,7 +102,8 @@ def is_plain(layer: Any) -> bool:
     owners = [type(layer)]
     if isinstance(layer, gym.Wrapper):
         owners = [kind for kind in type(layer).__mro__ if not _WAYS_IN.isdisjoint(vars(kind))]
-    return _WAYS_IN.isdisjoint(vars(layer)) and _PLAIN.issuperset(map(library_name, owners))
+    patched = any(callable(vars(layer).get(name)) for name in _WAYS_IN)
+    return not patched and _PLAIN.issuperset(map(library_name, owners))
 
 
 def snapshot(own: Any) -> Snapshot:

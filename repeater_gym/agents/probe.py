@@ -12,6 +12,7 @@ from repeater_gym.agents.agent import Interface
 from repeater_gym.agents.workers import Pipe, has_workers
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot import actions, observations
+from repeater_gym.slot.actions import write_mask
 from repeater_gym.slot.dynamics import Parameters, advance, empty_states, parameters_of, restart
 from repeater_gym.slot.links import links_of
 from repeater_gym.support import checks
@@ -21,6 +22,7 @@ STEPS = 4096  # shared among the single environments, though each takes at least
 _LEAST_STEPS = 256
 _STARTS = 2048
 _STARTS_AT_ONCE = 64
+_MOST_IDLE = 10**6
 
 Choose = Callable[[np.ndarray], np.ndarray]  # from states to flags
 Shown = Callable[[np.ndarray], np.ndarray]
@@ -41,15 +43,32 @@ def play_slot(
             restart(states[i], chain.p, rngs[i])
 
 
+@kernel
+def _idles_to(
+    word: np.uint64, state: np.ndarray, spare: np.ndarray, chain: Parameters, rng: np.ndarray
+) -> bool:
+    """Play slots that have nothing to decide. Returns whether they bring the stream to `word`."""
+    for _ in range(_MOST_IDLE):
+        write_mask(state, len(spare), spare)
+        for flag in spare:
+            if flag:
+                return rng[0] == word
+        if rng[0] == word:
+            break
+        if advance(state, spare, chain, rng):
+            restart(state, chain.p, rng)
+    return rng[0] == word
+
+
 _parameters = lru_cache(maxsize=256)(parameters_of)
 
 
 def after_slot(
     chain: Parameters, states: np.ndarray, flags: np.ndarray, rngs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The next states, and where a delivery came."""
+    """The next states, and where a delivery came. `rngs` move on."""
     states, delivered = states.copy(), np.empty(len(states), bool)
-    play_slot(states, np.ascontiguousarray(flags, np.int8), chain, rngs.copy(), delivered)
+    play_slot(states, np.ascontiguousarray(flags, np.int8), chain, rngs, delivered)
     return states, delivered
 
 
@@ -142,11 +161,18 @@ class Probe:
         ends = np.flatnonzero(done)
         last = [infos[i].get("terminal_observation") for i in ends]
         for chain in chains | self._chains:  # a curriculum may change p on the way
-            due, delivered = after_slot(_parameters(chain), states, flags, rngs)
+            rules, moved = _parameters(chain), rngs.copy()
+            due, delivered = after_slot(rules, states, flags, moved)
             agrees |= (due == self._states).all(axis=(1, 2))
             for i, obs in zip(ends, last, strict=True):
                 agrees[i] |= delivered[i] or obs is None or chains != self._chains
                 agrees[i] = agrees[i] or not self._differ(obs, due[i : i + 1])[0]
+            # No policy is asked where there is nothing to decide, so a wrapper may skip that.
+            for i in np.flatnonzero(~agrees):
+                if done[i]:
+                    agrees[i] = not actions.effective_flags(chain, due[i : i + 1]).any()
+                elif _idles_to(self._rngs[i, 0], due[i], flags[i].astype(np.int8), rules, moved[i]):
+                    agrees[i] = np.array_equal(due[i], self._states[i])
         self._refuse("actions or slots", ~agrees, states, "it does not play one slot of", given)
 
     def _refuse(

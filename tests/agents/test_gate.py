@@ -1,10 +1,15 @@
 """A model is scored only if what it meets in its environment is the chain, as it is."""
 
 import functools
+import multiprocessing
 import random
+import sqlite3
 import threading
 import warnings
+import weakref
+from collections import defaultdict, deque
 from dataclasses import replace
+from types import ModuleType, SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -144,7 +149,49 @@ def patched():
     return made
 
 
+class Skips(gym.Wrapper):
+    """Waits, unasked, until so many nodes are ready."""
+
+    def __init__(self, inner, ready=1):
+        super().__init__(inner)
+        self.actions = 2**ready
+
+    def step(self, action):
+        result = self.env.step(action)
+        while not any(result[2:4]) and result[4]["action_mask"].sum() < self.actions:
+            result = self.env.step(0)
+        return result
+
+
+class LooksAhead(gym.RewardWrapper):
+    def reward(self, reward):
+        return reward + self.env.step(0)[1]
+
+
+class Intercepts(gym.Wrapper):
+    def __getattribute__(self, name):
+        found = super().__getattribute__(name)
+        return (lambda action: found(7 - action)) if name == "step" else found
+
+
+class Holds(gym.Env):
+    observation_space, action_space = env().observation_space, env().action_space
+
+    def __init__(self, inner):
+        self.parts = {"chain": inner}
+
+    def reset(self, **options):
+        return self.parts["chain"].reset(**options)
+
+    def step(self, action):
+        return self.parts["chain"].step(action)
+
+
 CHANGES = {
+    "decisions skipped": (lambda: Skips(env(), ready=2), "actions or slots"),
+    "a reward that steps": (lambda: LooksAhead(env(continuing=True)), "observations"),
+    "an intercepted step": (lambda: Intercepts(env()), "actions"),
+    "held in a dict": (lambda: Holds(flipped()), "actions"),
     "7 - action": (flipped, "actions"),
     "repeated actions": (lambda: Repeats(env()), "actions or slots"),
     "an action late": (lambda: acting(lambda self, _: self.before), "actions"),
@@ -211,7 +258,26 @@ def idle_bits_cleared(self, action):
     return action & np.flatnonzero(self.unwrapped.action_masks())[-1]
 
 
+def counted(self, action):
+    with self.shared.get_lock():
+        self.shared.value += 1
+    self.written += self.database.cursor().execute("select 1").arraysize * next(self.numbers)
+    print(f"{self.written:.1f}")
+    return action
+
+
+def with_what_no_copy_can_have():
+    made = acting(counted)
+    made.shared, made.database = multiprocessing.Value("i"), sqlite3.connect(":memory:")
+    made.written, made.numbers = 0, (k for k in range(9))
+    weakref.finalize(made, made.database.close)
+    return made
+
+
 HARMLESS = {
+    "idle slots skipped": lambda: Skips(env(p=0.3, continuing=True, max_episode_steps=20)),
+    "held in a dict": lambda: Holds(env()),
+    "a database, a lock and a generator": with_what_no_copy_can_have,
     "scaled rewards": lambda: wrappers.TransformReward(env(), lambda reward: reward / 9),
     "an ActionWrapper": lambda: wrappers.TransformAction(env(), int, None),
     "idle bits cleared": lambda: acting(idle_bits_cleared, max_episode_steps=3),
@@ -288,6 +354,24 @@ def test_the_probe_leaves_no_trace_on_the_environment_or_on_what_it_records(tmp_
         assert exact.evaluate(Chain(), model).delivery_time == pytest.approx(9.34690421)
         assert (record(), capsys.readouterr().out) == (before, "")
         watched.close()
+
+
+def test_nor_does_it_reach_them_by_a_weak_reference_a_module_or_a_tracker():
+    noted, mine, tracker = [], ModuleType("my_logs"), ModuleType("wandb")
+    mine.noted, tracker.log = noted, noted.append
+    hooks = defaultdict(deque, step=deque([SimpleNamespace(run=lambda x: noted.append(x))]))
+    inner = env()
+    reference, proxy = weakref.ref(inner), weakref.proxy(inner)
+
+    def change(_, action):
+        for note in (mine.noted.append, tracker.log, hooks["step"][0].run):
+            note(action)
+        reference().marked = proxy.marked = True
+        return action
+
+    model = swapping(model_on(Acts(inner, change)))
+    assert exact.evaluate(Chain(), model).delivery_time == pytest.approx(9.34690421)
+    assert (noted, "marked" in vars(inner)) == ([], False)
 
 
 def test_what_cannot_be_probed_is_refused():
