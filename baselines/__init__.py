@@ -6,7 +6,8 @@ with needs_extra("baselines"):
     from repeater_gym.baselines.adapter import RepeaterVecEnv
     from repeater_gym.baselines.callbacks import ExactGapCallback
     from repeater_gym.baselines.local import search_local, train_local
-    from repeater_gym.baselines.runs import Results, benchmark
+    from repeater_gym.baselines.results_table import Results
+    from repeater_gym.baselines.runs import benchmark
     from repeater_gym.baselines.training import train
     from repeater_gym.tasks import TASKS, Task
 

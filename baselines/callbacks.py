@@ -1,8 +1,13 @@
 """Stable-Baselines3 callbacks."""
 
+import math
+import warnings
+from contextlib import suppress
+
 from stable_baselines3.common.callbacks import BaseCallback
 
 from repeater_gym import exact
+from repeater_gym.agents import models
 from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.support import checks
 from repeater_gym.support.progress import Progress
@@ -11,7 +16,9 @@ from repeater_gym.support.progress import Progress
 class ExactGapCallback(BaseCallback):
     """Logs `exact/gap` and `exact/delivery_time` of the model in training, to TensorBoard too.
 
-    It only watches: the model learns just as it would without it.
+    For secret key it also logs `exact/rate`. It only watches: the model learns just as it would
+    without it. One that cannot be scored is refused before its first step. If that shows only
+    later, there is a warning, and the training goes on unwatched.
 
     Args:
         chain: The chain to score on.
@@ -27,30 +34,49 @@ class ExactGapCallback(BaseCallback):
         self.history: list[tuple[int, float]] = []
         self._every, self._deterministic = checks.whole("every", every, 1), deterministic
         self._optimum = exact.solve(checked_chain(chain))
-        self._due = 0
+        self._due: float = 0
 
     def _on_training_start(self) -> None:
+        if models.is_recurrent(self.model):
+            raise ValueError(
+                "The model is recurrent, so it has no exact gap. Train it with no "
+                "ExactGapCallback, and then use simulate(chain, model)."
+            )
+        with suppress(exact.TooLargeError):  # a trained model may reach fewer states
+            self._score()
         self._due = self.num_timesteps + self._every
 
     def _on_step(self) -> bool:
         if self.num_timesteps >= self._due:
             self._due += self._every * (1 + (self.num_timesteps - self._due) // self._every)
-            self._score()
+            self._log()
         return True
 
     def _on_training_end(self) -> None:
-        if self.history and self.history[-1][0] == self.num_timesteps:
-            self.history.pop()  # the model has had its last update since
-        self._score()
+        if self._due < math.inf:
+            if self.history and self.history[-1][0] == self.num_timesteps:
+                self.history.pop()  # the model has had its last update since
+            self._log()
 
-    def _score(self) -> None:
+    def _score(self) -> exact.Score:
         best = self._optimum
-        score = exact.score(
+        return exact.score(
             best.chain, self.model, optimum=best, deterministic=self._deterministic, progress=False
         )
+
+    def _log(self) -> None:
+        try:
+            score = self._score()
+        except ValueError as error:
+            self._due = math.inf
+            message = f"From step {self.num_timesteps:,} on, there is no exact gap. {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            return
         self.history.append((self.num_timesteps, score.gap))
         self.logger.record("exact/gap", score.gap)
         self.logger.record("exact/delivery_time", score.delivery_time)
+        if self._optimum.chain.objective:
+            self.logger.record("exact/rate", score.rate)
         self.logger.dump(self.num_timesteps)
 
 

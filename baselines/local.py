@@ -4,6 +4,7 @@ Either team's time is an upper bound on the best local time, and the global opti
 """
 
 import itertools
+import math
 from functools import partial
 from typing import Any
 
@@ -48,7 +49,11 @@ def search_local(chain: Chain, *, restarts: int = 8, seed: int = 0) -> policies.
 
 def _descend(chain: Chain, tables: np.ndarray) -> tuple[float, np.ndarray]:
     def time() -> float:
-        return exact.evaluate(chain, _team_of_tables(chain, tables), progress=False).delivery_time
+        """The slots for a delivery or, for secret key, for a bit."""
+        result = exact.evaluate(chain, _team_of_tables(chain, tables), progress=False)
+        if not chain.objective:
+            return result.delivery_time
+        return 1 / result.rate if result.rate else math.inf
 
     best, unhelpful = time(), 0
     for entry in itertools.cycle(np.ndindex(tables.shape)):  # node by node

@@ -1,24 +1,27 @@
-"""Running the benchmark: each agent on each task with each seed, and the table of the results."""
+"""Running the benchmark: each agent on each task with each seed."""
 
-import io
-import math
 import re
-import statistics
+import tempfile
 import time
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+import traceback
+import warnings
+from collections.abc import Callable, Generator, Iterable, Mapping
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import cloudpickle
 
 from repeater_gym.agents import models
-from repeater_gym.baselines import algorithms, suite
+from repeater_gym.baselines import algorithms, saved, suite
 from repeater_gym.baselines.callbacks import ExactGapCallback
+from repeater_gym.baselines.results_table import ASSUMED, KEY_COLUMNS, Results, key_of, ledger
 from repeater_gym.baselines.training import checked_seed, train
-from repeater_gym.batch import csv_values, jobs
-from repeater_gym.batch.ledger import Ledger, Parser, Row
-from repeater_gym.drawing import formatting
+from repeater_gym.batch import jobs
+from repeater_gym.batch.ledger import Row
 from repeater_gym.support import checks, files
 from repeater_gym.support.errors import TooLargeError
 from repeater_gym.support.progress import Progress
@@ -29,83 +32,25 @@ Trainer = Callable[[Task, int], Any]
 
 MAX_SEEDS = 1_000
 CURVE_POINTS = 10
-KIND = "a benchmark's results"
-COLUMNS: dict[str, Parser] = {
-    "task": csv_values.text,
-    "agent": csv_values.text,
-    "seed": csv_values.integer,
-    "steps": csv_values.integer,
-    "gap": csv_values.number,
-    "delivery_time": csv_values.number,
-    "margin": csv_values.number,
-    "reference": csv_values.text,
-    "reference_time": csv_values.number,
-    "swap_asap_gap": csv_values.number,
-    "seconds": csv_values.number,
-    "curve": lambda cell: tuple(map(csv_values.number, cell.split())),
-    "chain": csv_values.text,
-    "settings": csv_values.text,
-    "versions": csv_values.text,
-}
 _PACKAGES = ("repeater-gym", "stable-baselines3", "torch", "gymnasium", "numpy", "numba")
 
 
-@dataclass(frozen=True, repr=False)
-class Results:
-    """What `benchmark` returns. `print` it for the table.
+class _Outcome(NamedTuple):
+    """What comes back from a run, on whichever machine.
 
     Attributes:
-        rows: A dict for each run, with the columns of `results.csv`.
+        row: Only its heading, if there is an `error`.
+        model: Its files, by their endings.
+        unsaved: Why the model has no files.
+        error: What stopped the scoring.
+        trace: That error's traceback, which would not leave a worker with it.
     """
 
-    rows: list[dict[str, Any]]
-
-    @classmethod
-    def load(cls, path: files.PathLike | None = None) -> "Results":
-        """The rows of a `results.csv`. By default, the baselines' own, from the package."""
-        path = Path(__file__).parent / "results" / "results.csv" if path is None else Path(path)
-        if not path.is_file():
-            raise FileNotFoundError(
-                f"path is {path}, but there is no such file. Give a results.csv."
-            )
-        return cls(list(Ledger(path, COLUMNS, _key, KIND).rows.values()))
-
-    def summary(self) -> list[dict[str, Any]]:
-        """For each task and agent: the median gap, and each seed's."""
-        groups: dict[tuple[str, str, int], list[Row]] = {}
-        for row in self.rows:
-            groups.setdefault((row["task"], row["agent"], row["steps"]), []).append(row)
-        return [
-            {
-                name: rows[0][name]
-                for name in ("task", "agent", "steps", "reference", "swap_asap_gap")
-            }
-            | {
-                "median_gap": statistics.median(row["gap"] for row in rows),
-                "gaps": {
-                    row["seed"]: row["gap"] for row in sorted(rows, key=lambda row: row["seed"])
-                },
-                "margin": statistics.median(row["margin"] / row["reference_time"] for row in rows),
-            }
-            for rows in groups.values()
-        ]
-
-    def __repr__(self) -> str:
-        lines = [
-            [
-                line["task"],
-                line["agent"],
-                line["reference"],
-                formatting.percent(line["swap_asap_gap"]),
-                formatting.percent(line["median_gap"])
-                + f" ± {line['margin']:.1%}" * (0 < line["margin"] < math.inf),
-                " ".join(map(formatting.percent, line["gaps"].values())),
-            ]
-            for line in self.summary()
-        ]
-        return formatting.table(
-            ["task", "agent", "gap to", "swap-asap", "median", "each seed"], lines, 3
-        )
+    row: Row
+    model: dict[str, bytes]
+    unsaved: str
+    error: BaseException | None = None
+    trace: str = ""
 
 
 def benchmark(
@@ -132,6 +77,9 @@ def benchmark(
             Runs that are there, by task, agent's name, seed and budget, are not done again.
         scheduler: The address of a Dask scheduler, or a client. By default, this machine's cores.
         workers: How many of those to use. With 1, all runs are in this process.
+
+    A recurrent model is simulated. If a policy cannot be scored, no more runs begin, and the error
+    says where it was saved: in `out`, or else in a temporary folder.
     """
     trainers, workers = _named(agents), thread_count(workers, "workers")
     chosen = [task_named(task) for task in _listed("tasks", tasks, TASKS)]
@@ -141,27 +89,37 @@ def benchmark(
     else:
         seeds = list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS)))
     runs = {
-        _key(_heading(task, name, seed)): partial(_run, task, name, trainer, seed)
+        key_of(_heading(task, name, seed)): partial(_run, task, name, trainer, seed)
         for task in chosen
         for name, trainer in trainers.items()
         for seed in seeds
     }
-    book = Ledger(None if out is None else Path(out) / "results.csv", COLUMNS, _key, KIND)
-    book.prepare()
+    book = ledger(None if out is None else Path(out) / "results.csv")
+    book.prepare([KEY_COLUMNS] * any(task.chain.objective for task in chosen))
     missing = [run for key, run in runs.items() if key not in book.rows]
-    if scheduler is None or not missing:
-        finished: Iterable[tuple[int, Any]] = jobs.on_processes(missing, workers)
+    lost, errors = 0, list[BaseException]()
+    finished: Generator[tuple[int, Any], None, None]
+    if local := scheduler is None or not missing:
+        finished = jobs.on_processes(missing, workers, until=lambda: bool(errors))
     else:
         finished = jobs.on_cluster(missing, scheduler)
-    lost = 0
-    with Progress(progress, patience=0) as bar:
+    with Progress(progress, patience=0) as bar, closing(finished):
         bar.update(f"0 of {len(missing)} runs", 0)
-        for done, (_, result) in enumerate(finished, 1):
-            if isinstance(result, jobs.WorkerLostError):
+        for done, (_, outcome) in enumerate(finished, 1):
+            if isinstance(outcome, jobs.WorkerLostError):
                 lost += 1
+            elif outcome.error is None:
+                if out is not None:
+                    _keep_model(Path(out) / "models", outcome)
+                book.add(outcome.row)
             else:
-                _store(book, out, *result)
+                errors.append(outcome.error)
+                _rescue(out, outcome, errors[0])
+                if not local:
+                    break
             bar.update(f"{done} of {len(missing)} runs", done / len(missing))
+    if errors:
+        raise errors[0]
     if lost:
         raise jobs.WorkerLostError(
             f"{lost} runs ended each worker that took them. The rest are kept."
@@ -201,12 +159,7 @@ def _heading(task: Task, agent: str, seed: int) -> Row:
     return {"task": task.name, "agent": agent, "seed": seed, "steps": task.steps, "chain": chain}
 
 
-def _key(row: Row) -> Hashable:
-    return tuple(row[name] for name in ("task", "agent", "seed", "steps", "chain"))
-
-
-def _run(task: Task, name: str, trainer: Trainer | str, seed: int) -> tuple[Row, bytes]:
-    """One run, on whichever machine: its row, and its model's zip file if it has one."""
+def _run(task: Task, name: str, trainer: Trainer | str, seed: int) -> _Outcome:
     settings, start = "", time.perf_counter()
     curve: tuple[float, ...] = ()
     if isinstance(trainer, str):
@@ -215,12 +168,28 @@ def _run(task: Task, name: str, trainer: Trainer | str, seed: int) -> tuple[Row,
     else:
         policy = trainer(task, seed)
     row = _heading(task, name, seed) | {"seconds": round(time.perf_counter() - start, 1)}
-    row |= suite.scored(task.chain, policy) | {"curve": curve, "settings": settings}
+    try:
+        figures = suite.scored(task.chain, policy)
+    except (Exception, KeyboardInterrupt) as error:
+        return _Outcome(row, *_files_of(policy, unscored=True), error, traceback.format_exc())
+    if assumptions := figures.pop("assumptions"):
+        settings = ASSUMED + " ".join(assumptions)
+    row |= figures | {"curve": curve, "settings": settings}
     row["versions"] = " ".join(f"{package}={version(package)}" for package in _PACKAGES)
-    saved = io.BytesIO()
-    if models.is_model(policy):
-        policy.save(saved)
-    return row, saved.getvalue()
+    return _Outcome(row, *_files_of(policy, unscored=False))
+
+
+def _files_of(policy: Any, unscored: bool) -> tuple[dict[str, bytes], str]:
+    """A model's files, or why it has none. Other policies are kept only if they have no score."""
+    found = models.trained(policy)
+    try:
+        if found and found.model:
+            return saved.files_of(found.model), ""
+        if unscored and callable(policy):
+            return {".pickle": cloudpickle.dumps(policy)}, ""
+    except Exception as error:  # pickling can raise anything
+        return {}, f"{type(error).__name__}: {error}"
+    return {}, ""
 
 
 def _baseline(algorithm: str, task: Task, seed: int) -> tuple[Any, tuple[float, ...]]:
@@ -233,10 +202,29 @@ def _baseline(algorithm: str, task: Task, seed: int) -> tuple[Any, tuple[float, 
     return model, tuple(float(f"{gap:.4g}") for _, gap in watch.history)
 
 
-def _store(book: Ledger, out: files.PathLike | None, row: Row, model: bytes) -> None:
-    if out is not None and model:
-        stem = re.sub(r"[^\w-]", "_", f"{row['task']}-{row['agent']}"[:80]) + f"-seed{row['seed']}"
-        path = Path(out) / "models" / f"{stem}.zip"
-        with files.atomic(files.unused_path(path) if path.exists() else path) as file:
-            file.write(model)
-    book.add(row)
+def _keep_model(folder: Path, outcome: _Outcome) -> Path | None:
+    row = outcome.row
+    stem = re.sub(r"[^\w-]", "_", f"{row['task']}-{row['agent']}"[:80]) + f"-seed{row['seed']}"
+    if outcome.unsaved:
+        warnings.warn(f"The model {stem} could not be saved. {outcome.unsaved}", stacklevel=3)
+    if not outcome.model:
+        return None
+    path = folder / f"{stem}{next(iter(outcome.model))}"
+    path = files.unused_path(path) if path.exists() else path
+    for ending, content in outcome.model.items():
+        with files.atomic(path.with_name(path.stem + ending)) as file:
+            file.write(content)
+    return path
+
+
+def _rescue(out: files.PathLike | None, outcome: _Outcome, told: BaseException) -> None:
+    """Keep what was trained and could not be scored, and say where in the error that is told."""
+    if outcome.error and outcome.error.__traceback__ is None:
+        outcome.error.__cause__ = ChildProcessError(f"In a worker:\n{outcome.trace}")
+    if out is None and outcome.model:
+        out = tempfile.mkdtemp(prefix="repeater-gym-")
+    path = _keep_model(Path(out or "") / "models", outcome)
+    told.add_note(
+        "{agent} has no score on {task} with seed {seed}.".format_map(outcome.row)
+        + f" What it trained is in {path}" * bool(path)
+    )

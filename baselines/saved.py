@@ -1,5 +1,7 @@
 """Writing and opening `model.zip`."""
 
+import io
+import pickle
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -33,6 +35,14 @@ _TRAINING_ONLY = {
 def save_model(model: Any, path: Path) -> None:
     with files.atomic(path) as file:
         model.save(file)
+
+
+def files_of(model: Any) -> dict[str, bytes]:
+    """By their endings: the model's own, and that of its `VecNormalize`, which it needs to act."""
+    model.save(content := io.BytesIO())
+    layer = model.get_vec_normalize_env()
+    statistics = {"-vecnormalize.pkl": pickle.dumps(layer)} if layer else {}
+    return {".zip": content.getvalue()} | statistics
 
 
 def load_model(path: files.PathLike) -> Any:

@@ -2,10 +2,14 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from repeater_gym import exact, policies
+from repeater_gym.agents import models
 from repeater_gym.chain import Chain
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
 from repeater_gym.tasks import TASKS, Task, task_named  # noqa: F401  (pickles name suite.Task)
@@ -14,48 +18,100 @@ _SCORING_SEED = 20_220_713
 _SLOTS_FOR_A_REFERENCE = 3e7
 _SLOTS_FOR_A_POLICY = 1e6
 _PILOT_EPISODES = 128
+_CUTOFFS_TRIED = 16
+
+
+class _Pace(NamedTuple):
+    """How a policy does at a cutoff. The margins are halves of 95% intervals, or 0 if exact."""
+
+    name: str
+    cutoff: int | None
+    time: float
+    rate: float
+    margin: float = 0.0
+    rate_margin: float = 0.0
 
 
 def scored(chain: Chain, policy: Any) -> dict[str, Any]:
-    """The policy's time beside the optimum or, if that is out of reach, the best named policy."""
+    """The policy beside the optimum or, if that is out of reach, the best named policy.
+
+    A recurrent model is simulated. `assumptions` is no column: it has the result's own.
+    """
     try:
+        if models.is_recurrent(policy):
+            best = exact.solve(chain, progress=False)
+            optimal = _Pace("optimal", chain.cutoff, best.delivery_time, best.rate)
+            return _simulated_beside(chain, policy, optimal, _swap_asap(chain))
         score = exact.score(chain, policy, progress=False)
     except exact.TooLargeError:
         return simulated(chain, policy)
-    plain = exact.evaluate(chain, "swap-asap", progress=False).delivery_time
-    return _figures(score.delivery_time, 0.0, "optimal", score.optimal, plain) | {"gap": score.gap}
+    own = _Pace("", chain.cutoff, score.delivery_time, score.rate)
+    optimal = _Pace("optimal", chain.cutoff, score.optimal, score.optimal_rate)
+    figures = _figures(chain, own, optimal, _swap_asap(chain))
+    return figures | {"gap": score.gap, "assumptions": score.assumptions}
 
 
 def simulated(chain: Chain, policy: Any) -> dict[str, Any]:
     """`margin` is half the 95% confidence interval. Unfinished episodes make the time `inf`."""
-    name, best, plain = _named_times(chain)
-    run = _estimate(chain, policy, _SLOTS_FOR_A_POLICY, int(min(25 * plain, 10**6)))
-    if run.unfinished:
-        return _figures(math.inf, math.inf, name, best, plain)
-    return _figures(run.mean, run.interval[1] - run.mean, name, best, plain)
+    return _simulated_beside(chain, policy, *_named_paces(chain))
 
 
-def _figures(
-    time: float, margin: float, reference: str, best: float, plain: float
-) -> dict[str, Any]:
-    return {
-        "delivery_time": time,
-        "margin": margin,
-        "reference": reference,
-        "reference_time": best,
-        "gap": time / best - 1,
-        "swap_asap_gap": plain / best - 1,
+def _simulated_beside(chain: Chain, policy: Any, best: _Pace, plain: _Pace) -> dict[str, Any]:
+    max_slots = int(min(25 * max(plain.time, best.time), 10**6))
+    run = _estimate(chain, policy, _SLOTS_FOR_A_POLICY, max_slots)
+    return _figures(chain, _pace("", chain, run), best, plain) | {"assumptions": run.assumptions}
+
+
+def _figures(chain: Chain, own: _Pace, best: _Pace, plain: _Pace) -> dict[str, Any]:
+    def gap(pace: _Pace) -> float:
+        if not chain.objective:
+            return pace.time / best.time - 1
+        return best.rate / pace.rate - 1 if pace.rate else math.inf
+
+    figures = {
+        "delivery_time": own.time,
+        "margin": own.margin,
+        "reference": best.name + f" at cutoff {best.cutoff}" * (best.cutoff != chain.cutoff),
+        "reference_time": best.time,
+        "gap": gap(own),
+        "swap_asap_gap": gap(plain),
     }
+    if chain.objective:
+        figures |= {"rate": own.rate, "rate_margin": own.rate_margin, "reference_rate": best.rate}
+        figures["swap_asap_cutoff"] = plain.cutoff
+    return figures
 
 
 @cache
-def _named_times(chain: Chain) -> tuple[str, float, float]:
-    """The best named policy, its time, and swap-asap's."""
-    pilots = {name: _estimate(chain, name, 0, 10**5) for name in policies.NAMES}
-    best = min(pilots, key=lambda name: (pilots[name].unfinished, pilots[name].mean))
-    runs = (_estimate(chain, name, _SLOTS_FOR_A_REFERENCE, 10**6) for name in (best, "swap-asap"))
-    time, plain = (math.inf if run.unfinished else run.mean for run in runs)
-    return best, time, plain
+def _swap_asap(chain: Chain) -> _Pace:
+    best = exact.best_swap_asap(chain)
+    return _Pace("swap-asap", best.chain.cutoff, best.delivery_time, best.rate)
+
+
+def _pace(name: str, chain: Chain, run: Simulation) -> _Pace:
+    if run.unfinished:
+        return _Pace(name, chain.cutoff, math.inf, 0.0, math.inf, math.inf)
+    margins = run.interval[1] - run.mean, run.rate_interval[1] - run.rate
+    return _Pace(name, chain.cutoff, run.mean, run.rate, *margins)
+
+
+@cache
+def _named_paces(chain: Chain) -> tuple[_Pace, _Pace]:
+    """The best named policy's, and swap-asap's. For secret key, each is at its own best cutoff."""
+    chains, slots = [chain], 0.0
+    if chain.objective and chain.cutoff:
+        cutoffs = {int(m) - 1 for m in np.geomspace(1, chain.cutoff + 1, _CUTOFFS_TRIED).round()}
+        chains = [replace(chain, cutoff=m) for m in sorted(cutoffs, reverse=True)]
+        slots = _SLOTS_FOR_A_REFERENCE / 100
+    pilots = {
+        (name, one): _estimate(one, name, slots, 10**5) for name in policies.NAMES for one in chains
+    }
+    ranked = sorted(pilots, key=lambda key: (pilots[key].unfinished, -pilots[key].rate))
+    best, plain = (
+        _pace(name, one, _estimate(one, name, _SLOTS_FOR_A_REFERENCE, 10**6))
+        for name, one in (ranked[0], next(key for key in ranked if key[0] == "swap-asap"))
+    )
+    return best, plain
 
 
 def _estimate(chain: Chain, policy: Any, slots: float, max_slots: int) -> Simulation:

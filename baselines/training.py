@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from repeater_gym.agents import gate
 from repeater_gym.baselines import algorithms
 from repeater_gym.baselines.callbacks import ProgressCallback
-from repeater_gym.baselines.saved import save_model
-from repeater_gym.chain import Chain
+from repeater_gym.baselines.saved import FILE_NAME, save_model
+from repeater_gym.chain import Chain, fields_of
 from repeater_gym.support import checks, files
 from repeater_gym.support.progress import Progress
 from repeater_gym.tasks import Task, task_named
@@ -37,7 +36,7 @@ def train(
         chain: A chain, a task, or a task's name. By default, the default chain.
         steps: The most environment steps to take. By default 8 million, or the task's budget.
         seed: The same seed gives the same model, on the same machine and versions.
-        out: A folder for `model.zip`, which is also written if Ctrl-C stops the training.
+        out: A folder for `model.zip`, which is also written if Ctrl-C or an error stops it.
             A model already there is kept, under the name `model-1.zip` or the next that is free.
         callback: A Stable-Baselines3 callback, such as `ExactGapCallback`.
         progress: Whether to show a bar on stderr. By default, on a terminal.
@@ -50,17 +49,16 @@ def train(
     steps = task.steps if steps is None else checks.whole("steps", steps, 1)
     settings = algorithms.settings_for(algorithm, task.chain, steps)
     model = algorithms.make(task.chain, settings, checked_seed(seed))
-    setattr(model, gate.CHAIN_ATTRIBUTE, asdict(task.chain))
-    path = None if out is None else files.check_writable(Path(out) / "model.zip")
+    setattr(model, gate.CHAIN_ATTRIBUTE, fields_of(task.chain))
+    path = None if out is None else files.check_writable(Path(out) / FILE_NAME)
     try:
         learn(model, settings, steps, f"Training {algorithm.upper()}", progress, callback)
-    except KeyboardInterrupt as interrupt:
-        if path:
+    except BaseException as stop:
+        if path and model.num_timesteps:
             _keep(model, path)
-            interrupt.add_note(
-                f"The model so far, after {model.num_timesteps:,} steps, is in {path}"
-            )
+            stop.add_note(f"The model so far, after {model.num_timesteps:,} steps, is in {path}")
         raise
+    setattr(model, gate.UPDATES_ATTRIBUTE, model._n_updates)
     if path:
         _keep(model, path)
     return model

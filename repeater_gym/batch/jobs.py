@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -21,7 +21,7 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import contextmanager, suppress
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, TypeVar
 
 from repeater_gym.support.errors import needs_extra
@@ -44,15 +44,17 @@ def on_threads(jobs: Sequence[Callable[[], R]], workers: int) -> Iterator[tuple[
 
 
 def on_processes(
-    jobs: Sequence[Callable[[], R]], workers: int
+    jobs: Sequence[Callable[[], R]], workers: int, until: Callable[[], bool] = bool
 ) -> Generator[tuple[int, R], None, None]:
     """For jobs that spend their time in Python. One worker means this very process.
 
     The workers are fresh interpreters that do not import `__main__`, so this works from a
-    notebook, or from a script with no `if __name__ == "__main__"`.
+    notebook, or from a script with no `if __name__ == "__main__"`. Once `until()` is true, no
+    more jobs begin.
     """
+    wanted = takewhile(lambda _: not until(), jobs)
     if workers == 1 or len(jobs) < 2:
-        yield from ((index, job()) for index, job in enumerate(jobs))
+        yield from ((index, job()) for index, job in enumerate(wanted))
         return
     with needs_extra("baselines"):
         from joblib.externals.loky import ProcessPoolExecutor
@@ -63,7 +65,7 @@ def on_processes(
         workers, initializer=_serve, initargs=(os.getpid(),), env=shared_among(workers)
     )
     try:
-        yield from _as_finished(pool, jobs, workers)
+        yield from _as_finished(pool, wanted, workers)
     except TerminatedWorkerError:
         raise WorkerLostError(
             "A worker process was killed, perhaps for want of memory. Finished rows are kept: "
@@ -89,7 +91,7 @@ def _serve(parent: int) -> None:
 
 
 def _as_finished(
-    pool: Executor, jobs: Sequence[Callable[[], R]], ahead: int
+    pool: Executor, jobs: Iterable[Callable[[], R]], ahead: int
 ) -> Iterator[tuple[int, R]]:
     """After a job fails, no more begin, but those that are running finish and are handed over."""
     waiting, running = enumerate(jobs), dict[Future[R], int]()

@@ -1,4 +1,5 @@
 import csv
+import io
 import math
 from pathlib import Path
 
@@ -51,9 +52,30 @@ def test_a_users_function_gets_the_table_and_a_second_run_does_only_what_is_miss
     assert str(Results.load(tmp_path / "results.csv")) == str(results)
 
 
+def test_two_chains_or_budgets_under_one_name_are_kept_apart():
+    tasks = [Task("mine", Chain(), 1), Task("mine", Chain(p=0.3), 1), Task("mine", Chain(), 2000)]
+    results = benchmark(lambda *_: "swap-asap", tasks, seeds=1, workers=1)
+    medians = [line["median_gap"] for line in results.summary()]
+    assert medians == approx([0.1239, 0.0595, 0.1239], abs=1e-4)
+    second, third = str(results).splitlines()[-2:]
+    assert ("p=0.3" in second, "2,000" in third) == (True, True)
+
+
+def test_the_table_prints_in_a_legacy_code_page(monkeypatch):
+    results = Results([*Results.load().rows, Results.load().rows[0] | {"agent": "агент"}])
+    for encoding in ("cp1252", "cp437", "ascii"):
+        monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+        print(results, flush=True)
+        assert b"-----" in stream.buffer.getvalue()
+
+
 def test_runs_that_finished_are_kept_when_another_fails(tmp_path):
-    with pytest.raises(IndexError):
-        benchmark(lambda task, seed: ["nested"][seed], "nested-5", seeds=2, out=tmp_path, workers=2)
+    def mine(task, seed):
+        return ["nested", lambda obs: [][0]][seed]
+
+    with pytest.raises(IndexError) as failure:
+        benchmark(mine, "nested-5", seeds=2, out=tmp_path, workers=2)
+    assert "in <lambda>" in str(failure.value.__cause__)
     assert [row["seed"] for row in Results.load(tmp_path / "results.csv").rows] == [0]
 
 

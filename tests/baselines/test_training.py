@@ -176,7 +176,8 @@ def test_a_baseline_learns_within_its_budget_and_plain_load_opens_it(
     algorithm, kind, tmp_path, monkeypatch
 ):
     with monkeypatch.context() as patch:
-        patch.setattr(exact.solving.solver, "structure_of", None)  # it may not use the solver
+        patch.setattr(exact.solving.solver, "Search", None)  # it may not use the solver
+        patch.setattr(exact.scoring.evaluation, "explore", None)
         model = baselines.train(algorithm, steps=600_000, out=tmp_path)
     assert 590_000 < model.num_timesteps <= 600_000
     loaded, env = kind.load(tmp_path / "model.zip"), gym.make(ID)
