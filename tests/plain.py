@@ -3,10 +3,12 @@
 A state is a sorted tuple of (left, right, age). A distribution is a dict from states to chances.
 """
 
+import math
 from collections import defaultdict
 from itertools import combinations
 
 import numpy as np
+from scipy import optimize, sparse
 
 DELIVERED = "delivered"
 
@@ -135,3 +137,34 @@ def optimal_times(chain):
                 policy[links] = action
         if policy == before:
             return time
+
+
+def fidelity(chain, age, f_new, tau):
+    werner = ((4 * f_new - 1) / 3) ** (chain.n - 1) * math.exp(-age / tau)
+    return (1 + 3 * werner) / 4
+
+
+def secret_bits(fidelity):
+    error = 2 * (1 - fidelity) / 3
+    return max(0, 1 + 2 * sum(x * math.log2(x) for x in (error, 1 - error) if x))
+
+
+def best_rate(chain, pay, policy=None):
+    """The most that a slot can earn, if a delivery earns `pay(its age)`, by a linear program.
+
+    Its unknowns are the shares of the slots in which each state meets each action, or `policy`'s.
+    """
+    states = decision_states(chain)
+    index = {links: i for i, links in enumerate(states)}
+    choices = [(s, a) for s in states for a in ([policy(s)] if policy else actions(chain, s))]
+    balance, earned = sparse.lil_array((len(states) + 1, len(choices))), np.zeros(len(choices))
+    for j, (links, action) in enumerate(choices):
+        balance[index[links], j] = balance[-1, j] = 1
+        for slot, chance in close_slot(chain, links, action, ages=True).items():
+            if DELIVERED in slot:
+                earned[j], slot = earned[j] + chance * pay(slot[1]), ()
+            for state, also in open_slot(chain, slot).items():
+                balance[index[state], j] -= chance * also
+    exactly = dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), 1e-10)
+    wanted = [0] * len(states) + [1]
+    return -optimize.linprog(-earned, A_eq=balance, b_eq=wanted, options=exactly).fun

@@ -1,6 +1,8 @@
+from dataclasses import replace
+
 from hypothesis import strategies as st
 
-from repeater_gym import Chain
+from repeater_gym import Chain, SecretKey
 
 chance = st.sampled_from([0.2, 0.5, 0.75, 0.9, 1.0])
 
@@ -10,7 +12,9 @@ def _one_or_each(count):
 
 
 @st.composite
-def chains(draw, n=range(2, 6), cutoff=(0, 1, 2, None), discard=(False, True)):
+def chains(
+    draw, n=range(2, 6), cutoff=(0, 1, 2, None), discard=(False, True), swap_age=("max", "sum")
+):
     nodes = draw(st.sampled_from(n[::-1]))
     return Chain(
         nodes,
@@ -18,4 +22,11 @@ def chains(draw, n=range(2, 6), cutoff=(0, 1, 2, None), discard=(False, True)):
         draw(_one_or_each(nodes - 2)),
         draw(st.sampled_from(cutoff[::-1])),
         draw(st.sampled_from(discard)),
+        draw(st.sampled_from(swap_age)),
     )
+
+
+@st.composite
+def key_chains(draw, n=range(2, 5), cutoff=(0, 1, 2, 3)):
+    key = SecretKey(draw(st.sampled_from([0.97, 1.0])), draw(st.sampled_from([3, 10, 40])))
+    return replace(draw(chains(n, cutoff, swap_age=("sum",))), objective=key)

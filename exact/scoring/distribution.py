@@ -1,17 +1,20 @@
 """The distribution of the delivery time of a Markov chain, from its empty state."""
 
-import itertools
 import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 
+from repeater_gym.exact import memory
 from repeater_gym.exact.building.transitions import DELIVERED, Rows
 from repeater_gym.exact.solving.markov import MarkovChain
 from repeater_gym.support.jit import kernel
 
 _WORK_A_CALL = 2**24  # entries, between which Ctrl-C gets its turn
-_MAX_DENSE_STATES = 1_500
-_SLOTS_BEFORE_DENSE = 2**16
+_SLOTS_BEFORE_SEARCH = 2**12  # for a period, or by squaring
+_BYTES_OF_SQUARES = 70 * 8  # for each pair of states
 _SLACK = 1 - 1e-12  # a quantile that falls on a step must not pass it by rounding
 
 
@@ -52,29 +55,89 @@ def pmf(rows: Rows, slots: int) -> np.ndarray:
     return _advance(rows, _at_start(rows), slots)
 
 
-def quantile(chain: MarkovChain, hopeful: np.ndarray, q: float) -> float:
-    """The least t with P(T ≤ t) ≥ q. `hopeful` is the chance of a delivery, ever, from each state.
+def quantile(chain: MarkovChain, q: float, report: Callable[[float], None]) -> float:
+    """The least t with P(T ≤ t) ≥ q.
 
-    It follows the slots until the mass that is left keeps its shape. From there on T is geometric.
+    It follows the slots until the mass that may still deliver keeps its shape from one period to
+    the next. From there on, each period delivers and loses the same shares of that mass.
     """
     rows, q = chain.rows, q * _SLACK
-    mass, before, done, slot = _at_start(rows), np.zeros(chain.count), 0.0, 0
-    # After each stretch of slots comes a single one, across which the shapes are compared.
-    stretches = (slots for k in itertools.count(4) for slots in (2 ** min(k, 20), 1))
+    mass, done, slot = _at_start(rows), 0.0, 0
+    hopeful, true_period = _hopeful(rows), cache(lambda: _period(chain))
     delivers = rows.sums(rows.to < 0)
-    while (left := float(mass @ hopeful)) > q - done:
-        shape = mass * hopeful / left
-        if np.all(abs(shape - before) <= 1e-12 * shape + 1e-280):
-            hazard = float(mass @ delivers) / left
-            return slot + max(math.ceil(math.log1p((done - q) / left) / math.log1p(-hazard)), 1)
-        if slot > _SLOTS_BEFORE_DENSE and chain.count <= _MAX_DENSE_STATES:
+    quits = hopeful * rows.sums((rows.to >= 0) & ~hopeful[rows.to.clip(0)])
+    while True:
+        slow = slot > _SLOTS_BEFORE_SEARCH
+        cheaper = chain.count**3 < 4 * slot * len(rows.to)  # than the slots so far have been
+        if slow and cheaper and memory.fits(_BYTES_OF_SQUARES * chain.count**2):
             return slot + _slots_by_squaring(chain, delivers, mass, q - done)
-        totals = done + _advance(rows, mass, next(stretches)).cumsum()
-        if totals[-1] >= q:
-            return slot + 1 + int(np.searchsorted(totals, q))
-        done, slot = totals[-1], slot + len(totals)
-        before = shape * (len(totals) == 1)
-    return math.inf
+        period = true_period() if slow else 1
+        for slots in (min(slot + 16, 2**16), period):
+            before = mass * hopeful
+            if before.sum() <= q - done:
+                return math.inf
+            gained = _advance(rows, mass, slots).cumsum()
+            if done + gained[-1] >= q:
+                return slot + 1 + int(np.searchsorted(done + gained, q))
+            done, slot = done + gained[-1], slot + slots
+        report(done / q)
+        left, shape = mass @ hopeful, before / before.sum()
+        if left and np.all(abs(mass * hopeful / left - shape) <= 1e-12 * shape + 1e-280):
+            return slot + _slots_in_tail(rows, shape, quits, period, (q - done) / left)
+
+
+def _slots_in_tail(
+    rows: Rows, shape: np.ndarray, quits: np.ndarray, period: int, q: float
+) -> float:
+    """The slots until a mass of 1, which keeps this `shape`, has delivered q."""
+    gained, lost, mass = np.empty(period), 0.0, shape.copy()
+    for slot in range(period):
+        lost += mass @ quits
+        gained[slot] = _advance(rows, mass, 1)[0]
+    gained = gained.cumsum()
+    hazard = gained[-1] + lost
+    if q * hazard >= gained[-1]:
+        return math.inf
+    decay = math.log1p(-hazard) if hazard < 1 else -math.inf
+    periods = max(math.ceil(math.log1p(-q * hazard / gained[-1]) / decay) - 1, 0)
+    if periods:
+        q = (q + math.expm1(periods * decay) * gained[-1] / hazard) / math.exp(periods * decay)
+    return periods * period + 1 + min(int(np.searchsorted(gained, q)), period - 1)
+
+
+def _hopeful(rows: Rows) -> np.ndarray:
+    """The states from which a delivery may still come."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    count = len(rows.start) - 1
+    found = breadth_first_order(graph_of(rows).T, count, return_predecessors=False)
+    return np.bincount(found, minlength=count + 1)[:count] > 0
+
+
+def _period(chain: MarkovChain) -> int:
+    """The least common multiple of the periods of the classes in which the chain can cycle."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components, dijkstra
+
+    graph = graph_of(chain.rows).tocoo()
+    classes, label = connected_components(graph, connection="strong")
+    within = label[graph.row] == label[graph.col]
+    row, col = graph.row[within], graph.col[within]
+    cycles = csr_array((np.ones(len(row)), (row, col)), shape=graph.shape)
+    roots = np.unique(label, return_index=True)[1]
+    level = dijkstra(cycles, indices=roots, min_only=True).astype(np.int64)
+    periods = np.zeros(classes, np.int64)
+    np.gcd.at(periods, label[row], level[row] + 1 - level[col])
+    return math.lcm(*np.unique(periods[periods > 0]).tolist())
+
+
+def graph_of(rows: Rows) -> Any:
+    """Which state leads to which, as a SciPy matrix. A last state stands for every delivery."""
+    from scipy.sparse import csr_array
+
+    count = len(rows.start) - 1
+    edges = rows.owners().astype(np.int32), np.where(rows.to < 0, count, rows.to)
+    return csr_array((np.ones(len(rows.to), bool), edges), shape=(count + 1, count + 1))
 
 
 def _slots_by_squaring(

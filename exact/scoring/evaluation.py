@@ -102,7 +102,10 @@ class Evaluation:
         q = checks.within(
             "q", q, 0, math.nextafter(1, 0), "a probability between 0 and 1, such as 0.99"
         )
-        return distribution.quantile(self._markov, self._hopeful, q)
+        with Progress() as bar:
+            return distribution.quantile(
+                self._markov, q, partial(bar.update, "Following the slots")
+            )
 
     @cached_property
     def _visits(self) -> np.ndarray:
@@ -113,21 +116,6 @@ class Evaluation:
         rows = self._markov.rows
         ended = rows._replace(to=np.where(self._trapped[rows.owners()], DELIVERED, rows.to))
         return np.where(self._trapped, np.inf, MarkovChain(ended, 0).visits())
-
-    @cached_property
-    def _hopeful(self) -> np.ndarray:
-        """From each slot state, the chance that a delivery ever comes."""
-        if not self._trapped.any():
-            return np.ones(self._markov.count)
-        from scipy import sparse
-        from scipy.sparse.linalg import spsolve
-
-        rows, chances = self._markov.rows, np.zeros(self._markov.count)
-        delivers, rest = rows.sums(rows.to < 0), np.flatnonzero(~self._trapped)
-        if delivers.any():
-            stays = self._markov.matrix()[rest][:, rest]
-            chances[rest] = spsolve((sparse.eye_array(len(rest)) - stays).tocsc(), delivers[rest])
-        return chances
 
 
 def evaluate(
@@ -171,14 +159,10 @@ def evaluation_of(chain: Chain, agent: Agent, progress: bool | None) -> Evaluati
 
 def _trapped(rows: Rows) -> np.ndarray:
     """The states of closed classes: once in one, the chain stays there and never delivers."""
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    count = len(rows.start) - 1
-    to = np.where(rows.to < 0, count, rows.to)
-    owners = rows.owners()
-    graph = csr_array((np.ones(len(to), bool), (owners, to)), shape=(count + 1, count + 1))
+    graph = distribution.graph_of(rows).tocoo()
     classes, label = connected_components(graph, connection="strong")
     closed = np.ones(classes, bool)
-    closed[label[owners][label[owners] != label[to]]] = False
+    closed[label[graph.row][label[graph.row] != label[graph.col]]] = False
     return closed[label[:-1]]

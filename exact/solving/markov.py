@@ -5,6 +5,8 @@ the whole life of a link, and self-loops are solved out, so the number of sweeps
 the cutoff nor 1/p. A chain that still mixes slowly is solved directly.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.exact.building.transitions import Rows
+from repeater_gym.exact.solving.direct import Equations, room_for_factors
 from repeater_gym.exact.solving.gain import (
     TOLERANCE,
     Bracket,
@@ -20,12 +23,12 @@ from repeater_gym.exact.solving.gain import (
     close_bracket,
     size_of_pay,
 )
+from repeater_gym.support.errors import TooLargeError
 from repeater_gym.support.jit import kernel
 
 _STEP = 0.9  # a sweep's share in the new iterate: less than all, since the chain may be periodic
 _SWEEPS_A_ROUND = 16
 _SWEEPS_BEFORE_DIRECT = 320
-_MAX_DIRECT_STATES = 20_000
 
 
 @kernel
@@ -69,17 +72,19 @@ def _residuals(
     to: np.ndarray,
     chance: np.ndarray,
     value: np.ndarray,
+    settled: bool,
     residual: np.ndarray,
     magnitude: np.ndarray,
 ) -> None:
+    """The `magnitude` of values that are not `settled` also covers their own last digits."""
     for s in range(len(residual)):
         total, lost, magnitude[s] = 0.0, 0.0, 0.0
         for j in range(start[s], start[s + 1]):
             if to[j] != s:  # to stay put adds exactly nothing
-                total, lost = add_exactly(total, lost, chance[j] * (value[to[j]] - value[s]))
-                magnitude[s] += chance[j] * (
-                    (size_of_pay(value[to[j]]) if to[j] < 0 else abs(value[to[j]])) + abs(value[s])
-                )
+                there, here = value[to[j]], value[s]
+                total, lost = add_exactly(total, lost, chance[j] * (there - here))
+                size = abs(there - here) if settled else abs(there) + abs(here)
+                magnitude[s] += chance[j] * (size + (to[j] < 0) * (size_of_pay(there) - abs(there)))
         residual[s] = total + lost
 
 
@@ -132,7 +137,12 @@ def chained(first: Rows, then: Rows) -> Rows:
 
 
 class MarkovChain:
-    """`rows` takes each slot state through one slot. `rounding` is that of `gain.rounding`."""
+    """`rows` takes each slot state through one slot. `rounding` is that of `gain.rounding`.
+
+    Values, gains and visits are those of a policy that surely delivers.
+    """
+
+    _change = math.inf  # a sweep's, when progress was last looked at
 
     def __init__(self, rows: Rows, rounding: float) -> None:
         self.rows = rows
@@ -140,52 +150,58 @@ class MarkovChain:
         self._rounding = rounding
         self._sweeps = 0
 
-    def sweep(self, estimate: Estimate) -> None:
-        """Sweep until the changes have shrunk a hundredfold, or for one round."""
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: kept for name, kept in vars(self).items() if name != "_equations"}
+
+    def improve(self, estimate: Estimate, earned: np.ndarray | None = None) -> None:
+        """Bring the estimate nearer to the policy's values, with what is `earned` in each state."""
+        bonus = estimate.bonus if earned is None else estimate.bonus + earned
+        if self._sweeps >= _SWEEPS_BEFORE_DIRECT:
+            correction = self._solved(self.backup(estimate)[0] + bonus - estimate.gain)
+            if correction is not None:
+                estimate.gain += correction[0]
+                estimate.value[1 : self.count] += correction[1:]
+                return
         old, enough = np.empty((self.count, 2)), None
-        for _ in range(_SWEEPS_A_ROUND):
+        for _ in range(_SWEEPS_A_ROUND):  # or until the changes have shrunk a hundredfold
             estimate.gain, change = _sweep_values(
-                *self.rows, estimate.bonus, estimate.gain, estimate.value, estimate.lag, old
+                *self.rows, bonus, estimate.gain, estimate.value, estimate.lag, old
             )
             self._sweeps += 1
+            if self._sweeps % _SWEEPS_BEFORE_DIRECT == 0:
+                self._insist_on_progress(change)
             enough = enough or max(change / 100, abs(estimate.gain) * TOLERANCE / 100)
             if change <= enough:
                 break
 
-    def improve(self, estimate: Estimate) -> None:
-        """Bring the estimate nearer to this policy's values. The policy must surely deliver."""
-        if self._sweeps < _SWEEPS_BEFORE_DIRECT or self._factors is None:
-            self.sweep(estimate)
-            return
-        correction = self._factors.solve(self.backup(estimate)[0] + estimate.bonus - estimate.gain)
-        estimate.gain += correction[0]
-        estimate.value[1 : self.count] += correction[1:]
-
-    def backup(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    def backup(self, estimate: Estimate, settled: bool = False) -> tuple[np.ndarray, np.ndarray]:
         residual, magnitude = np.empty(self.count), np.empty(self.count)
-        _residuals(*self.rows, estimate.value, residual, magnitude)
+        _residuals(*self.rows, estimate.value, settled, residual, magnitude)
         return residual, magnitude * self._rounding
 
     def gain(self, pay: np.ndarray, report: Callable[[float], None]) -> tuple[Bracket, Estimate]:
-        """The mean pay a slot, for this pay by age. The policy must surely deliver."""
-        estimate = Estimate.start(self.count, pay)
+        """The mean pay a slot, for this pay by age."""
+        estimate, self._change = Estimate.start(self.count, pay), math.inf
         backup, improve = partial(self.backup, estimate), partial(self.improve, estimate)
-        return close_bracket(estimate, backup, improve, report), estimate
+        bracket = close_bracket(estimate, backup, improve, report)
+        if bracket.width > TOLERANCE:
+            bracket = min(bracket, self._refine(estimate, report), key=lambda one: one.width)
+        return bracket, estimate
 
     def visits(self) -> np.ndarray:
-        """How often an episode begins a slot in each state. The policy must surely deliver."""
-        mass, visits, sweeps = np.zeros(self.count), np.zeros(self.count), 0
-        mass[0] = 1
-        while True:
+        """How often an episode begins a slot in each state."""
+        mass, visits, self._change = np.eye(1, self.count)[0], np.zeros(self.count), math.inf
+        for sweeps in itertools.count(1):
             before, returning = visits.copy(), np.zeros(self.count)
             _sweep_visits(*self.rows, mass.copy(), returning, visits)
             mass += _STEP * (returning / returning.sum() - mass)
             if np.all(abs(visits - before) <= 1e-12 * visits + 1e-300):
                 break
-            sweeps += 1
-            if sweeps > _SWEEPS_BEFORE_DIRECT and self._factors is not None:
-                visits = self._factors.solve(np.eye(1, self.count)[0], trans="T").clip(0)
-                break
+            if sweeps % _SWEEPS_BEFORE_DIRECT == 0:
+                self._insist_on_progress(abs(visits - before).max() / visits.max())
+            slow = max(sweeps, self._sweeps) >= _SWEEPS_BEFORE_DIRECT
+            if slow and sweeps % _SWEEPS_A_ROUND == 0:
+                mass = self._corrected(mass, visits)
         return visits / (visits @ self.rows.sums(self.rows.to < 0))
 
     def matrix(self) -> Any:
@@ -196,19 +212,54 @@ class MarkovChain:
         entries = self.rows.chance[stays], (self.rows.owners()[stays], self.rows.to[stays])
         return csr_array(entries, shape=(self.count, self.count))
 
-    @cached_property
-    def _factors(self) -> Any:
-        """The LU factors of I − P with a first column of ones: g takes the place of h(empty)."""
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
+    def _refine(self, estimate: Estimate, report: Callable[[float], None]) -> Bracket:
+        """Where h's last digit is too coarse, hold h as it is, and find a second, small part."""
+        earned, allowance = self.backup(estimate, settled=True)
+        small = Estimate.start(self.count, np.zeros(len(estimate.value) - self.count))
+        small.gain, small.lag = estimate.gain, estimate.lag
 
-        if self.count > _MAX_DIRECT_STATES:
+        def backup() -> tuple[np.ndarray, np.ndarray]:
+            residual, more = self.backup(small)
+            return earned + residual, allowance + more
+
+        bracket = close_bracket(small, backup, partial(self.improve, small, earned), report)
+        estimate.gain = small.gain
+        return bracket
+
+    def _corrected(self, mass: np.ndarray, visits: np.ndarray) -> np.ndarray:
+        """What returns, once the visits balance. Sweeps then mend the rarest states' digits."""
+        rows, owners = self.rows, self.rows.owners()
+        to, moves = rows.to.clip(0), rows.chance * (rows.to != owners)
+        flow = visits[owners] * moves
+        excess = np.bincount(to, flow, self.count) - np.bincount(owners, flow, self.count)
+        excess[0] = 0  # that equation holds the sum of the visits as it is
+        if (correction := self._solved(excess, transposed=True)) is None:
+            return mass
+        returns = (to < owners) | (to == 0)
+        flow = (visits + correction).clip(0)[owners] * rows.chance * returns
+        return np.bincount(to, flow, self.count) / flow.sum()
+
+    def _solved(self, wanted: np.ndarray, transposed: bool = False) -> np.ndarray | None:
+        return self._equations.solve(wanted, transposed) if self._equations else None
+
+    def _insist_on_progress(self, change: float) -> None:
+        earlier, self._change = self._change, change
+        if 1e-12 < earlier / 2 < change and (not self._equations or self._equations.lacks_room):
+            raise TooLargeError(
+                f"The policy's {self.count:,} states mix too slowly for iteration, and a direct "
+                "solve does not fit in the free memory. Give a smaller n or cutoff, or estimate "
+                "the policy's time with `simulate`."
+            )
+
+    @cached_property
+    def _equations(self) -> Equations | None:
+        """I − P with a first column of ones, where g takes the place of h(empty), if it fits."""
+        from scipy import sparse
+
+        if not room_for_factors(self.count, len(self.rows.to) + 2 * self.count):
             return None
         moves = self.matrix()
         moves -= sparse.diags_array(moves.diagonal())
         leaves = sparse.diags_array(self.rows.sums(self.rows.to != self.rows.owners()))
         ones = sparse.csc_array(np.ones((self.count, 1)))
-        try:
-            return splu(sparse.hstack([ones, (leaves - moves).tocsc()[:, 1:]], format="csc"))
-        except RuntimeError:  # singular in double precision
-            return None
+        return Equations(sparse.hstack([ones, (leaves - moves).tocsc()[:, 1:]], format="csc"))

@@ -107,7 +107,7 @@ class Search:
             self._choose_oldest_first()
         followed = self.followed()
         if not self._exactly:
-            followed.sweep(self.estimate)
+            followed.improve(self.estimate)
             return
         for _ in range(_MAX_EVALUATION_ROUNDS):
             followed.improve(self.estimate)

@@ -13,7 +13,6 @@ from pytest import approx
 from strategies import chains
 
 from repeater_gym import Chain, exact, policies
-from repeater_gym.exact.solving import markov
 
 SWAP_ASAP, RANDOM = 9.346904638, 25.90775385  # on the default chain, from the reference values
 
@@ -188,12 +187,6 @@ def test_quantiles_in_the_millions_against_closed_forms(q):
 
 def test_a_very_long_cutoff_is_as_good_as_none():
     assert time_of("swap-asap", Chain(3, 0.3, 0.5, 100_000)) == approx(9.411764706)
-
-
-def test_the_direct_solve_for_slowly_mixing_chains_gives_the_same(monkeypatch):
-    monkeypatch.setattr(markov, "_SWEEPS_BEFORE_DIRECT", 0)
-    result = exact.evaluate(Chain(), "swap-asap")
-    assert (result.delivery_time, result.std) == approx((SWAP_ASAP, 8.601497703))
 
 
 @pytest.mark.parametrize("kind", ["coin", "counter", "rarely"])

@@ -32,6 +32,13 @@ def test_a_swapped_link_has_the_oldest_age():
         assert after(Chain(4, NEVER, 1, 5), links, 1) == ((0, 2, 3),)
 
 
+def test_summed_ages_add_up_and_a_run_past_the_cutoff_is_lost_even_from_end_to_end():
+    chain = Chain(4, NEVER, 1, 5, swap_age="sum")
+    assert after(chain, [(0, 1, 1), (1, 2, 2)], 1) == ((0, 2, 4),)
+    assert after(chain, [(0, 1, 1), (1, 2, 2), (2, 3, 2)], 3) == plain.DELIVERED
+    assert after(chain, [(0, 1, 2), (1, 2, 2), (2, 3, 2)], 3) == ()
+
+
 def test_a_link_at_the_cutoff_can_still_deliver_but_does_not_outlive_the_slot():
     chain = Chain(3, NEVER, 1, 2)
     assert after(chain, [(0, 1, 2), (1, 2, 1)], 1) == plain.DELIVERED
@@ -109,14 +116,15 @@ def test_the_mdp_has_the_rules_transitions(chain):
         assert chain.discard or sorted(mdp.actions[choices]) == sorted(plain.actions(chain, links))
 
 
+@pytest.mark.parametrize("swap_age", ["max", "sum"])
 @pytest.mark.parametrize(("n", "cutoff"), [(2, 3), (3, 0), (4, 4), (5, 3), (6, 2), (7, None)])
-def test_the_listed_states_are_those_that_the_rules_reach(n, cutoff):
-    chain = Chain(n, 0.5, 0.5, cutoff)
+def test_the_listed_states_are_those_that_the_rules_reach(n, cutoff, swap_age):
+    chain = Chain(n, 0.5, 0.5, cutoff, swap_age=swap_age)
     mdp, size = exact.mdp(chain), size_of(chain)
     assert sorted(mdp.decision_states) == plain.decision_states(chain)
     assert (size.slot_states, size.decision_states) == mdp.generation.shape
     outcomes = mdp.outcomes.nnz + np.count_nonzero(mdp.delivery)
-    assert outcomes <= size.outcomes <= 1.1 * outcomes + 1
+    assert outcomes <= size.outcomes <= (1.1 if swap_age == "max" else 1.5) * outcomes + 1
 
 
 @given(chains().filter(lambda chain: chain.n < 5 or chain.cutoff != 2 or not chain.discard))
