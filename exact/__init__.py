@@ -1,17 +1,24 @@
 """Exact answers: the optimal policy, and the delivery time and gap of any other."""
 
+from repeater_gym.exact.approximation.estimates import Estimate
+from repeater_gym.exact.approximation.optimum import approximate
+from repeater_gym.exact.approximation.result import Approximation
+from repeater_gym.exact.approximation.swap_asap import approximate_swap_asap
 from repeater_gym.exact.comparison import best_swap_asap
 from repeater_gym.exact.frontiers import Frontier, FrontierPoint, frontier
 from repeater_gym.exact.grid import sweep
+from repeater_gym.exact.loading import load
 from repeater_gym.exact.matrices import MDP, mdp
 from repeater_gym.exact.scoring.evaluation import Evaluation, evaluate
 from repeater_gym.exact.scoring.gap import Mistake, Score, score
-from repeater_gym.exact.solving.solution import Solution, load
+from repeater_gym.exact.solving.solution import Solution
 from repeater_gym.exact.solving.solver import solve
 from repeater_gym.support.errors import TooLargeError
 
 __all__ = [
     "MDP",
+    "Approximation",
+    "Estimate",
     "Evaluation",
     "Frontier",
     "FrontierPoint",
@@ -19,6 +26,8 @@ __all__ = [
     "Score",
     "Solution",
     "TooLargeError",
+    "approximate",
+    "approximate_swap_asap",
     "best_swap_asap",
     "evaluate",
     "frontier",

@@ -86,9 +86,7 @@ class Solution:
 
     def save(self, path: files.PathLike) -> None:
         """Write an `.npz` file that `exact.load` opens. It holds no pickle."""
-        storage.write(
-            path, {name.lstrip("_"): getattr(self, name) for name in self.__dataclass_fields__}
-        )
+        storage.write(path, stored_fields(self))
 
     def to_csv(self, path: files.PathLike) -> None:
         """Write the policy for people: each state's links, its swaps, and the slots to wait.
@@ -161,10 +159,13 @@ class Solution:
         return action_table(self.chain, self._bunched, self._decisions, self._actions)
 
 
-def load(path: files.PathLike) -> Solution:
-    """Open a file that `Solution.save` wrote, in any release so far. It runs no code."""
-    stored = storage.read(path)
-    return Solution(*(stored[name.lstrip("_")] for name in Solution.__dataclass_fields__))
+def stored_fields(solution: Solution) -> dict[str, Any]:
+    return {name.lstrip("_"): getattr(solution, name) for name in Solution.__dataclass_fields__}
+
+
+def solution_in(stored: storage.Stored) -> Solution:
+    fields = storage.solution_fields(stored)
+    return Solution(*(fields[name.lstrip("_")] for name in Solution.__dataclass_fields__))
 
 
 def _link_ends(chain: Chain) -> int:

@@ -1,10 +1,12 @@
-"""The solution file: an `.npz` of plain arrays and a JSON header. See docs/files.md."""
+"""The file of a solution or an approximation: an `.npz` of plain arrays and a JSON header."""
 
 import json
 import math
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from repeater_gym.chain import Chain, fields_of, flag_count
 from repeater_gym.exact import memory
 from repeater_gym.slot.keys import field_width, fits_in_key
 from repeater_gym.support import files
+
+T = TypeVar("T")
 
 FORMAT = 2  # a chain that release 0.1 knows is still written as format 1, which it can open
 KIND = "repeater-gym solution"
@@ -24,21 +28,36 @@ class _Refused(ValueError):
     """The file is whole, but is not one that this release reads."""
 
 
-def write(path: files.PathLike, fields: dict[str, Any]) -> None:
-    header: dict[str, Any] = {"kind": KIND, "chain": fields_of(chain := fields["chain"])}
+class Stored(NamedTuple):
+    """An open file. `array` reads one by its name."""
+
+    version: int
+    header: dict[str, Any]
+    array: Callable[[str], np.ndarray]
+
+
+def write(path: files.PathLike, fields: dict[str, Any], **notes: Any) -> None:
+    """Write a solution, with any `notes` in its header."""
+    header: dict[str, Any] = {"kind": KIND, "chain": fields_of(chain := fields["chain"]), **notes}
     header |= {name: kind(fields[name]) for name, kind in _SCALARS.items()}
     if chain.objective:
         header["rate"], header["rate_bound"] = map(float, fields["key_rate"])
-    arrays = {name: fields[name] for name in _ARRAYS}
+    write_archive(path, _format_for(chain), header, {name: fields[name] for name in _ARRAYS})
+
+
+def write_archive(
+    path: files.PathLike, version: int, header: dict[str, Any], arrays: dict[str, Any]
+) -> None:
     with files.atomic(path) as file:
-        np.savez_compressed(file, format=_format_for(chain), header=json.dumps(header), **arrays)
+        np.savez_compressed(file, format=version, header=json.dumps(header), **arrays)
 
 
 def _format_for(chain: Chain) -> int:
     return 2 if chain.swap_age == "sum" else 1
 
 
-def read(path: files.PathLike) -> dict[str, Any]:
+def read(path: files.PathLike, reader: Callable[[Stored], T]) -> T:
+    """What `reader` makes of the file. Any error of its own means that the file is damaged."""
     path = Path(path)
     with path.open("rb") as file:
         if file.read(4) != b"PK\x03\x04":
@@ -46,7 +65,7 @@ def read(path: files.PathLike) -> dict[str, Any]:
             raise ValueError(f"{path} {cause}. Give a file that `solution.save` wrote.")
         try:
             with zipfile.ZipFile(file) as archive:
-                return _read_archive(archive)
+                return reader(_opened(archive))
         except _Refused as error:
             raise ValueError(f"{path} {error}") from None
         except Exception as error:  # zipfile, zlib, NumPy and json each have errors of their own
@@ -56,7 +75,7 @@ def read(path: files.PathLike) -> dict[str, Any]:
             ) from None
 
 
-def _read_archive(archive: zipfile.ZipFile) -> dict[str, Any]:
+def _opened(archive: zipfile.ZipFile) -> Stored:
     if not {"format.npy", "header.npy"} & set(archive.namelist()):
         raise _Refused("is an archive, but not a solution. Give a file that `solution.save` wrote.")
     if not memory.fits(size := sum(member.file_size for member in archive.infolist())):
@@ -67,11 +86,16 @@ def _read_archive(archive: zipfile.ZipFile) -> dict[str, Any]:
             f"has format {version}, newer than this release's {FORMAT}. Upgrade repeater-gym."
         )
     header = json.loads(str(_read_array(archive, "header")))
-    _expect(header["kind"] == KIND, "its header is not a solution's")
+    return Stored(version, header, partial(_read_array, archive))
+
+
+def solution_fields(stored: Stored) -> dict[str, Any]:
+    version, header, array = stored
+    expect(header["kind"] == KIND, "its header is not a solution's")
     chain = Chain(**header["chain"])
-    _expect(version == _format_for(chain), "its chain is not of its format")
+    expect(version == _format_for(chain), "its chain is not of its format")
     fields = {name: header[name] for name in _SCALARS}
-    fields |= {name: _read_array(archive, name) for name in _ARRAYS}
+    fields |= {name: array(name) for name in _ARRAYS}
     fields["key_rate"] = (header["rate"], header["rate_bound"]) if chain.objective else None
     _check(chain, fields)
     return fields | {"chain": chain}
@@ -80,29 +104,29 @@ def _read_archive(archive: zipfile.ZipFile) -> dict[str, Any]:
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(f"{name}.npy") as member:
         array = np.lib.format.read_array(member, allow_pickle=False)
-        _expect(not member.read(1), f"{name} is too long")  # reading to the end checks the CRC
+        expect(not member.read(1), f"{name} is too long")  # reading to the end checks the CRC
         return array
 
 
 def _check(chain: Chain, fields: dict[str, Any]) -> None:
     """The kernels check no bounds, so nothing out of range may reach them."""
     for name, kind in _SCALARS.items():
-        _expect(isinstance(fields[name], kind), f"{name} is not a {kind.__name__}")
+        expect(isinstance(fields[name], kind), f"{name} is not a {kind.__name__}")
     for name, dtype in _ARRAYS.items():
-        _expect(fields[name].ndim == 1 and fields[name].dtype == dtype, f"{name} has another type")
-    _expect(fits_in_key(chain), "its chain is too large")
-    _expect(1 <= fields["delivery_time"] < math.inf, "delivery_time is out of range")
-    _expect(0 <= fields["error_bound"] < math.inf, "error_bound is out of range")
+        expect(fields[name].ndim == 1 and fields[name].dtype == dtype, f"{name} has another type")
+    expect(fits_in_key(chain), "its chain is too large")
+    expect(1 <= fields["delivery_time"] < math.inf, "delivery_time is out of range")
+    expect(0 <= fields["error_bound"] < math.inf, "error_bound is out of range")
     rate, bound = fields["key_rate"] or (1.0, 0.0)
-    _expect(isinstance(rate, float) and 0 <= bound < rate <= 1, "rate is out of range")
-    _expect(bool(np.isfinite(fields["values"]).all()), "values is not finite")
+    expect(isinstance(rate, float) and 0 <= bound < rate <= 1, "rate is out of range")
+    expect(bool(np.isfinite(fields["values"]).all()), "values is not finite")
     for keys, entries in (("slots", "values"), ("decisions", "actions")):
-        _expect(len(fields[keys]) == len(fields[entries]) > 0, f"{keys} and {entries} differ")
-        _expect(_are_states(chain, fields[keys]), f"{keys} are not states of its chain")
-    _expect(not (fields["actions"] >> min(flag_count(chain), 31)).any(), "actions is out of range")
+        expect(len(fields[keys]) == len(fields[entries]) > 0, f"{keys} and {entries} differ")
+        expect(are_states(chain, fields[keys]), f"{keys} are not states of its chain")
+    expect(not (fields["actions"] >> min(flag_count(chain), 31)).any(), "actions is out of range")
 
 
-def _are_states(chain: Chain, keys: np.ndarray) -> bool:
+def are_states(chain: Chain, keys: np.ndarray) -> bool:
     """Whether every link that starts also ends, and none is older than the cutoff."""
     width, depth = field_width(chain), np.zeros(len(keys), np.int8)
     for segment in range(chain.n - 1):
@@ -114,6 +138,6 @@ def _are_states(chain: Chain, keys: np.ndarray) -> bool:
     return not depth.any() and not (keys >> ((chain.n - 1) * width)).any()
 
 
-def _expect(holds: bool, otherwise: str) -> None:
+def expect(holds: bool, otherwise: str) -> None:
     if not holds:
         raise ValueError(otherwise)

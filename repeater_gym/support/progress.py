@@ -2,7 +2,12 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Self
+
+_STAGE: ContextVar[tuple["Progress", str] | None] = ContextVar("stage", default=None)
 
 
 class Progress:
@@ -15,6 +20,7 @@ class Progress:
         self._show = bool(sys.stderr and sys.stderr.isatty()) if show is None else show
         self._due = time.monotonic() + patience
         self._bar: Any = None
+        self._stage = _STAGE.get()
 
     def __enter__(self) -> Self:
         return self
@@ -23,7 +29,20 @@ class Progress:
         if self._bar is not None:
             self._bar.stop()
 
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Within this, the bars of the work that is called show on this one, under `name`."""
+        self.update(name, 0)
+        before = _STAGE.set((self, name))
+        try:
+            yield
+        finally:
+            _STAGE.reset(before)
+
     def update(self, doing: str, share: float) -> None:
+        if self._stage:
+            self._stage[0].update(f"{self._stage[1]}: {doing[0].lower()}{doing[1:]}", share)
+            return
         if not self._show or time.monotonic() < self._due:
             return
         if self._bar is None:

@@ -1,0 +1,80 @@
+"""A chain on a coarser clock, which clocks can be afforded, and thresholds on the real one."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from repeater_gym.agents.thresholds import LESS, LIMIT, LINKS
+from repeater_gym.chain import Chain, is_symmetric
+from repeater_gym.exact import memory
+from repeater_gym.exact.approximation.rules import Rules
+from repeater_gym.exact.building.structure import solve_bytes
+from repeater_gym.fidelity import SecretKey, oldest_paying_age
+from repeater_gym.slot.dynamics import FREE
+from repeater_gym.slot.keys import fits_in_key
+
+LEAST_CUTOFF = 4  # of the finest of three clocks
+
+
+@dataclass(frozen=True)
+class Clock:
+    """One on which the cutoff of the `real` chain takes only `cutoff` slots."""
+
+    real: Chain
+    cutoff: int
+
+    @property
+    def tick(self) -> float:
+        """The real slots in one of this clock's."""
+        return ((self.real.cutoff or 0) + 0.5) / (self.cutoff + 0.5)
+
+    @property
+    def p(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):  # where p is 1
+            return -np.expm1(self.tick * np.log1p(-np.full(self.real.n - 1, self.real.p)))
+
+    @property
+    def chain(self) -> Chain:
+        key = self.real.objective
+        key = key and SecretKey(key.f_new, key.tau / self.tick)
+        return replace(self.real, p=self.p, cutoff=self.cutoff, objective=key)
+
+    def real_rules(self, rules: Rules, cutoff: int) -> Rules:
+        """This clock's rules for real ages, with the two scales lined up at `cutoff`."""
+        tree, limits = rules.tree.copy(), rules.tree[:, LIMIT]
+        asks_age = (tree[:, LINKS] != 0) & (tree[:, LESS] == FREE)
+        left = self.cutoff - limits - 1  # the most life left to links that are past the limit
+        # "Expires now" and "too old to deliver" keep their meanings. j summed links age by j.
+        pace = np.bitwise_count(tree[:, LINKS]) if self.real.swap_age == "sum" else 1
+        scaled = np.where(left < 0, (left + 1) * self.tick - 1, left * self.tick)
+        left = np.where((left >= 0) & (left < pace), left, np.round(scaled))
+        tree[asks_age, LIMIT] = cutoff - left[asks_age] - 1
+        compares = tree[:, LESS] != FREE
+        tree[compares, LIMIT] = np.floor((limits[compares] + 0.5) * self.tick)
+        return replace(rules, tree=tree)
+
+
+def three_clocks(chain: Chain, finest: int) -> list[Clock]:
+    """Far apart, since a fit magnifies what is not smooth in the cutoff. The finest is first."""
+    return [Clock(chain, finest * quarters // 4) for quarters in (4, 3, 2)]
+
+
+def paying_cutoff(chain: Chain) -> int:
+    """The cutoff, or for secret key the greatest age that pays, if that is less."""
+    cutoff, key = chain.cutoff or 0, chain.objective
+    if key and key.tau < cutoff * 1e9:
+        return min(cutoff, oldest_paying_age(key, chain.n))
+    return cutoff
+
+
+def longest_cutoff(chain: Chain, budget: float) -> int:
+    """Up to the chain's own, the longest that a solve takes at most `budget` bytes for, or −1."""
+
+    def too_large(cutoff: int) -> bool:
+        short = replace(chain, cutoff=cutoff)
+        needed = solve_bytes(short, is_symmetric(chain)) if fits_in_key(short) else math.inf
+        return needed > budget or not memory.fits(1.5 * needed)
+
+    return bisect_left(range((chain.cutoff or 0) + 1), True, key=too_large) - 1

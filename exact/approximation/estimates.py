@@ -1,0 +1,61 @@
+"""A figure that is not proven, and how a simulation gives one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from repeater_gym.agents.agent import Agent
+from repeater_gym.chain import Chain, pay
+from repeater_gym.simulation import rollouts
+from repeater_gym.simulation.monte_carlo import simulation_of
+from repeater_gym.support.progress import Progress
+
+STANDARD_ERRORS = 4  # in a simulation's uncertainty
+_STEPS = 40_000_000
+_EPISODES = 1_000_000
+_LEAST_PAYING = 200  # with fewer deliveries that pay, a standard error cannot be trusted
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A rate that is not proven.
+
+    Attributes:
+        chain: The chain.
+        delivery_time: The mean slots to a delivery.
+        rate: The mean pay a slot: secret bits, or with no objective, deliveries.
+        uncertainty: How far off `rate` may be, as a share of it. With no objective it holds for
+            `delivery_time` too. It is an estimate itself, made to err on the wide side.
+    """
+
+    chain: Chain
+    delivery_time: float
+    rate: float
+    uncertainty: float
+
+
+def simulated(
+    chain: Chain, agent: Agent, threads: int, effort: float = 1, seed: int = 0
+) -> Estimate | None:
+    """What a compiled policy does in some seconds' play, or `None` if it delivers too seldom."""
+    steps, generator = int(effort * _STEPS), np.random.default_rng(seed)
+
+    def played(episodes: int, most_steps: int) -> rollouts.Run:
+        with Progress(False) as bar:
+            run = rollouts.Run(chain, episodes, (rollouts.MAX_SLOTS, most_steps), generator, bar)
+            run.play_compiled(agent.compiled or (), threads)
+        return run
+
+    pilot = played(8, steps // 20)
+    if not pilot.times.all() or _LEAST_PAYING * pilot.steps > 8 * steps:
+        return None
+    pilot = played(max(min(steps // (4 * pilot.steps), 1000), 8), steps)
+    run = played(min(steps * len(pilot.times) // pilot.steps + 1, int(effort * _EPISODES)), steps)
+    if not run.times.all() or np.count_nonzero(pay(chain, run.wear)) < _LEAST_PAYING:
+        return None
+    result = simulation_of(run)
+    error = (result.rate_interval[1] - result.rate_interval[0]) / (2 * 1.96 * result.rate)
+    # Where all episodes came out alike, a rarer kind may have been missed.
+    return Estimate(
+        chain, result.mean, result.rate, STANDARD_ERRORS * max(error, 1 / len(run.times))
+    )

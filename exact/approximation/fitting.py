@@ -1,0 +1,146 @@
+"""From a solution's table to a few thresholds that do nearly as well.
+
+A wrong action costs its loss times the visits to its state, so the thresholds go where they
+matter. They then lead to states that the table seldom met, and are fitted again with those.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations, combinations_with_replacement
+
+import numpy as np
+
+from repeater_gym.agents.thresholds import LINKS, NO_TREE, OLD, YOUNG, pattern_of
+from repeater_gym.chain import Chain, ages_are_summed, flag_count
+from repeater_gym.exact.approximation.rules import Rules, ageless
+from repeater_gym.exact.approximation.trees import Question, grown
+from repeater_gym.exact.approximation.values import Values, visits_of
+from repeater_gym.exact.building.states import size_of
+from repeater_gym.exact.scoring.evaluation import evaluation_of
+from repeater_gym.exact.scoring.gap import gap_between
+from repeater_gym.exact.solving.lookup import looked_up
+from repeater_gym.exact.solving.solution import Solution
+from repeater_gym.slot.actions import effective_bits
+from repeater_gym.slot.dynamics import AGE, COLUMNS, FREE, RIGHT
+from repeater_gym.slot.keys import MISSING, empty_table, field_width, row_of, states_of_keys, unpack
+from repeater_gym.support.jit import kernel
+from repeater_gym.support.threads import spans
+
+_PRICE = 1e-5
+_MOST_LOST = 5e-4
+_ROUNDS = 3
+_UNMET_STATES = 30_000  # so many stand for those that the policy never meets
+_LEAST_OF_A_PATTERN = 100
+
+
+def fitted(worth: Values, price: float = _PRICE) -> Rules:
+    """Rules in which each question saves more than `price`, as a share of the rate."""
+    chain, met, unmet = worth.best.chain, [worth.visits], _sample(worth.best)
+    while True:
+        keys, visits = map(np.concatenate, zip(*met, strict=True))
+        rules = _rules(worth, keys, visits / len(met), unmet, price)
+        if len(met) == _ROUNDS:
+            return rules
+        met.append(visits_of(rules.policy(chain)))
+
+
+def readable(best: Solution) -> Rules:
+    """Rules whose exact gap to a solution is under `_MOST_LOST`."""
+    worth = Values(best)
+    for price in _PRICE / 10.0 ** np.arange(6):
+        rules = fitted(worth, price)
+        result = evaluation_of(best.chain, rules.policy(best.chain).agent, False)
+        if gap_between(result, best) < _MOST_LOST:
+            return rules
+    raise ValueError(
+        f"No thresholds were found that do as well as the optimum of {best.chain}. "
+        "Write its whole table, with exact.solve(chain).to_csv."
+    )
+
+
+def _rules(
+    worth: Values, met: np.ndarray, visits: np.ndarray, unmet: np.ndarray, price: float
+) -> Rules:
+    chain = worth.best.chain
+    keys, places = np.unique(np.concatenate([met, unmet]), return_inverse=True)
+    weights = np.bincount(places[: len(met)], visits, len(keys))
+    groups = dict(_by_pattern(chain, keys))
+    # States that are never met weigh just enough to get a row where they would lose much.
+    usual, share = weights.sum() / max(len(groups), 1), 100 * price
+    trees, roots = [NO_TREE], [0]
+    for rows in groups.values():
+        own = weights[rows] + share * (weights[rows].sum() + usual / 10) / len(rows)
+        actions, losses = _losses(worth, keys[rows])
+        questions, ages = _questions(states_of_keys(chain, keys[rows]), ages_are_summed(chain))
+        trees.append(tree := grown(questions, ages, actions, losses * own[:, None], price))
+        tree[:, [YOUNG, OLD]] += roots[-1] * (tree[:, [LINKS]] != 0)
+        roots.append(roots[-1] + len(tree))
+    return Rules(np.array([*groups], np.int64), np.array(roots[:-1], np.int64), np.vstack(trees))
+
+
+@kernel
+def _keep_first(
+    keys: np.ndarray, width: int, state: np.ndarray, counts: np.ndarray, most: int, kept: np.ndarray
+) -> None:
+    for i in range(len(keys)):
+        if keys[i] != MISSING:
+            unpack(keys[i], width, state)
+            row = row_of(counts, pattern_of(state))
+            counts[row, 0], counts[row, 1] = pattern_of(state), counts[row, 1] + 1
+            kept[i] = counts[row, 1] < most
+
+
+def _sample(best: Solution) -> np.ndarray:
+    """Decision states of every pattern. A hash table's order is as good as random."""
+    chain, keys = best.chain, best._action_table[:, 0]
+    patterns = int(size_of(ageless(chain)).decision_states)
+    most, kept = max(_UNMET_STATES // patterns, _LEAST_OF_A_PATTERN), np.zeros(len(keys), bool)
+    state = np.empty((chain.n, COLUMNS), np.int64)
+    _keep_first(keys, field_width(chain), state, empty_table(patterns), most, kept)
+    return keys[kept]
+
+
+@kernel
+def _patterns(
+    keys: np.ndarray, width: int, flags: int, state: np.ndarray, patterns: np.ndarray
+) -> None:
+    """0 stands for every pattern with nothing to decide."""
+    for i in range(len(keys)):
+        unpack(keys[i], width, state)
+        decides = effective_bits(state, flags) != 0 and len(state) > 2
+        patterns[i] = pattern_of(state) * decides
+
+
+def _by_pattern(chain: Chain, keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    patterns, state = np.empty_like(keys), np.empty((chain.n, COLUMNS), np.int64)
+    _patterns(keys, field_width(chain), flag_count(chain), state, patterns)
+    order = np.argsort(patterns, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(patterns[order])) + 1):
+        if pattern := int(patterns[rows[0]]):
+            yield pattern, rows
+
+
+def _losses(worth: Values, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The actions that may be best in these states, and the share of the rate that each loses."""
+    best = worth.best
+    actions = np.union1d(looked_up(best._action_table, keys), worth.moves(keys[:1])[1])
+    values = np.empty((len(keys), len(actions)))
+    for low, high in spans(len(keys), 2**16 // len(actions) + 1):
+        pairs = np.repeat(keys[low:high], len(actions)), np.tile(actions, high - low)
+        values[low:high] = worth.of(*pairs).reshape(high - low, -1)
+    losses = values.max(axis=1, keepdims=True) - values
+    return actions, losses / (best.rate * best.delivery_time)
+
+
+def _questions(states: np.ndarray, summed: bool) -> tuple[list[Question], np.ndarray]:
+    """What may be asked, the simplest first, and the answers in each state.
+
+    That is the joined age of each stretch of links, and by how much one is older than another.
+    """
+    lefts, ages = np.flatnonzero(states[0, :, RIGHT] != FREE).tolist(), states[:, :, AGE]
+    ends = combinations_with_replacement(range(len(lefts)), 2)
+    joined, asked = np.sum if summed else np.max, {}
+    for stretch in sorted((lefts[first : last + 1] for first, last in ends), key=len):
+        asked[sum(1 << left for left in stretch), FREE] = joined(ages[:, stretch], axis=1)
+    for one, other in combinations(lefts, 2):
+        asked[1 << one, other] = ages[:, one] - ages[:, other]
+    return [*asked], np.array([*asked.values()])

@@ -1,0 +1,132 @@
+"""`approximate`: the optimum of a chain whose cutoff is too long to solve."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from repeater_gym.chain import Chain, checked_chain, pay
+from repeater_gym.exact.approximation.clocks import (
+    LEAST_CUTOFF,
+    Clock,
+    longest_cutoff,
+    paying_cutoff,
+    three_clocks,
+)
+from repeater_gym.exact.approximation.estimates import Estimate, simulated
+from repeater_gym.exact.approximation.extrapolation import blended, extrapolated
+from repeater_gym.exact.approximation.fitting import fitted
+from repeater_gym.exact.approximation.result import Approximation, solved
+from repeater_gym.exact.approximation.rules import SWAP_ASAP, Rules, ageless
+from repeater_gym.exact.approximation.values import Values
+from repeater_gym.exact.solving.solver import solve
+from repeater_gym.support import checks
+from repeater_gym.support.errors import TooLargeError
+from repeater_gym.support.progress import Progress
+from repeater_gym.support.threads import thread_count
+
+# What one solve may take. Its time goes with its memory: some 8 s a GiB, on one core.
+_USUAL_BYTES, _MOST_BYTES = 2**29, 2**31
+_FINE, _COARSE = 0.12, 0.3  # chances to generate within a tick
+_POLICY_LOSS = 1e-3
+
+
+def approximate(
+    chain: Chain,
+    *,
+    max_cutoff: int | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Approximation:
+    """An estimate of the optimum for any cutoff, and a policy of thresholds that comes near it.
+
+    It solves the chain on three coarser clocks, extrapolates to the real one, and checks the
+    result by simulating the policy on the real chain. A chain that is cheap is simply solved.
+
+    Args:
+        chain: The chain.
+        max_cutoff: The longest cutoff that it may solve, 4 or more. Less is quicker and rougher.
+        threads: By default, one for each core. The result does not depend on it.
+        progress: Whether long work shows a bar on stderr. By default, on a terminal.
+
+    Raises:
+        TooLargeError: The chain has too many nodes to be solved even with a cutoff of 4.
+    """
+    checked_chain(chain)
+    cap = math.inf if max_cutoff is None else checks.whole("max_cutoff", max_cutoff, LEAST_CUTOFF)
+    threads = thread_count(threads)
+    if (chain.cutoff or 0) <= LEAST_CUTOFF or chain.n == 2:
+        return solved(solve(chain, threads=threads, progress=progress))
+    most = int(min(max(longest_cutoff(chain, _MOST_BYTES), LEAST_CUTOFF), cap))
+    if most == chain.cutoff:
+        return solved(solve(chain, threads=threads, progress=progress))
+    check_has_clocks(chain)
+    with Progress(progress) as bar:
+        return _estimated(chain, most, threads, bar)
+
+
+def check_has_clocks(chain: Chain) -> None:
+    if longest_cutoff(chain, math.inf) < LEAST_CUTOFF:
+        raise TooLargeError(
+            f"The chain with n={chain.n} is too large to approximate: even with a cutoff of "
+            f"{LEAST_CUTOFF}, it would not fit in memory. Give a smaller n, or estimate a "
+            "policy's time with `simulate`."
+        )
+
+
+def _estimated(chain: Chain, most: int, threads: int, bar: Progress) -> Approximation:
+    # With discards, no cutoff does better than the greatest age that pays.
+    span = max(paying_cutoff(chain), LEAST_CUTOFF + 1) if chain.discard else chain.cutoff or 0
+    clocks = three_clocks(useful := replace(chain, cutoff=span), _finest(useful, most))
+    rates: list[float] = []
+    candidates: list[Rules] = []
+    for clock in clocks:
+        with bar.stage(f"Cutoff {clock.cutoff}, {len(rates) + 1} of 3"):
+            worth = Values(solve(clock.chain, threads=threads), clock.tick)
+            rates.append(worth.mended_rate())
+            if not candidates:
+                candidates.append(clock.real_rules(fitted(worth), span))
+                time = worth.best.delivery_time * worth.best.rate  # for each unit of pay
+            del worth
+    with bar.stage("Other policies"):
+        if clocks[0].p.min() > _COARSE:
+            candidates += _for_long_memories(clocks[0], threads)
+        # An agent that may discard can act as if there were any cutoff.
+        ceiling = solve(replace(ageless(chain), discard=True), threads=threads)
+    with bar.stage("The real chain"):
+        rules = _best_of(chain, candidates, threads)
+        run = simulated(chain, rules.policy(chain).agent, threads)
+    top = (ceiling.rate + ceiling.rate_bound) * float(pay(chain, 0))
+    rate, uncertainty = blended(extrapolated(clocks, rates), run, top, _POLICY_LOSS)
+    if chain.objective:
+        time = run.delivery_time * run.rate if run else time
+    cutoffs = tuple(clock.cutoff for clock in reversed(clocks))
+    time = (time if chain.objective else 1) / rate
+    return Approximation(chain, time, rate, uncertainty, cutoffs, run, rules)
+
+
+def _finest(chain: Chain, most: int) -> int:
+    """The cutoff of the finest clock: past the usual only where a tick would be too coarse."""
+    cutoff = chain.cutoff or 0
+    needed = max(24 * cutoff / max(paying_cutoff(chain), 1), np.max(chain.p) * cutoff / _FINE)
+    return int(min(max(longest_cutoff(chain, _USUAL_BYTES), needed), most, cutoff - 1))
+
+
+def _for_long_memories(finest: Clock, threads: int) -> list[Rules]:
+    """Where links seldom grow old: the best rules for a shorter cutoff, for none, and swap-asap."""
+    chain, cutoff = finest.real, finest.real.cutoff or 0
+    short = min(finest.cutoff, max(longest_cutoff(chain, _USUAL_BYTES), LEAST_CUTOFF))
+    span = max(int(short * _COARSE / np.min(chain.p)), short)
+    clock = Clock(replace(chain, cutoff=min(span, cutoff)), short)
+    rules = fitted(Values(solve(clock.chain, threads=threads), clock.tick))
+    # Key goes by a link's age, and time by the life that it has left.
+    rules = clock.real_rules(rules, min(span, cutoff) if chain.objective else cutoff)
+    return [rules, fitted(Values(solve(ageless(chain), threads=threads))), SWAP_ASAP]
+
+
+def _best_of(chain: Chain, candidates: list[Rules], threads: int) -> Rules:
+    def rate(rules: Rules) -> float:
+        run: Estimate | None = simulated(chain, rules.policy(chain).agent, threads, 0.4, seed=1)
+        return run.rate if run else 0
+
+    return max(candidates, key=rate) if len(candidates) > 1 else candidates[0]

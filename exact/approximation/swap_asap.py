@@ -1,0 +1,84 @@
+"""Swap-asap at its best on a chain with a long cutoff, to set beside an approximation."""
+
+import math
+from dataclasses import replace
+from functools import cache
+
+from repeater_gym.agents.compiled import named_agent
+from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.exact.approximation.clocks import (
+    LEAST_CUTOFF,
+    longest_cutoff,
+    paying_cutoff,
+    three_clocks,
+)
+from repeater_gym.exact.approximation.estimates import Estimate, simulated
+from repeater_gym.exact.approximation.extrapolation import Fit, blended, extrapolated
+from repeater_gym.exact.approximation.optimum import check_has_clocks
+from repeater_gym.exact.comparison import best_swap_asap
+from repeater_gym.exact.scoring.evaluation import evaluate
+from repeater_gym.support.progress import Progress
+from repeater_gym.support.threads import thread_count
+
+_BYTES = 2**29  # of a solve with the same cutoff. Swap-asap meets few of its states
+_FINEST, _FINEST_IN_SEARCH = 64, 24
+_DOUBTFUL = 0.03  # a fit's error from which on simulations choose the cutoff
+
+
+def approximate_swap_asap(
+    chain: Chain, *, threads: int | None = None, progress: bool | None = None
+) -> Estimate:
+    """An estimate of what `best_swap_asap` gives, for any cutoff.
+
+    For secret key, it is at swap-asap's own best cutoff, which is the result's `chain.cutoff`.
+    """
+    checked_chain(chain)
+    threads = thread_count(threads)
+    with Progress(progress) as bar, bar.stage("Swap-asap"):
+        finest = min(max(longest_cutoff(chain, _BYTES), LEAST_CUTOFF), _FINEST)
+        if paying_cutoff(chain) > finest:
+            check_has_clocks(chain)
+            if chain.objective:
+                chain = _at_best_cutoff(chain, min(finest, _FINEST_IN_SEARCH), threads)
+        if paying_cutoff(chain) <= finest:
+            known = best_swap_asap(chain)
+            bound = known.rate_bound / known.rate
+            return Estimate(known.chain, known.delivery_time, known.rate, bound)
+        fit, paid = _fit(chain, finest)
+        run = simulated(chain, named_agent(chain, "swap-asap"), threads)
+    rate, uncertainty = blended(fit, run, 1, 0)
+    paid = run.delivery_time * run.rate if run and chain.objective else paid
+    return Estimate(chain, paid / rate, rate, uncertainty)
+
+
+def _fit(chain: Chain, finest: int) -> tuple[Fit, float]:
+    """The rate, and about what a delivery pays."""
+    if (chain.cutoff or 0) <= finest:
+        known = evaluate(chain, "swap-asap")
+        return Fit(math.log(known.rate), 0), known.rate * known.delivery_time
+    clocks = three_clocks(chain, finest)
+    known, *rest = (evaluate(clock.chain, "swap-asap") for clock in clocks)
+    fit = extrapolated(clocks, [one.rate for one in (known, *rest)])
+    return fit, known.rate * known.delivery_time if chain.objective else 1
+
+
+def _at_best_cutoff(chain: Chain, finest: int, threads: int) -> Chain:
+    """The rate rises with the cutoff and then falls, so a golden-section search finds its peak."""
+
+    @cache
+    def log_rate(cutoff: int) -> float:
+        fit = _fit(tried := replace(chain, cutoff=cutoff), finest)[0]
+        if fit.error < _DOUBTFUL:
+            return fit.log_rate
+        run = simulated(tried, named_agent(tried, "swap-asap"), threads, 0.2)
+        return math.log(blended(fit, run, 1, 0)[0])
+
+    golden, longest = (math.sqrt(5) - 1) / 2, paying_cutoff(chain)
+    low, high = 0.0, math.log(longest)
+    while high - low > 0.04:
+        left, right = high - golden * (high - low), low + golden * (high - low)
+        if log_rate(round(math.exp(left))) > log_rate(round(math.exp(right))):
+            high = right
+        else:
+            low = left
+    return replace(chain, cutoff=max(round(math.exp(low)), round(math.exp(high)), key=log_rate))

@@ -1,0 +1,76 @@
+"""What actions are worth on a coarse clock, once swaps are as quick as on the real one.
+
+A policy often swaps at one node, looks at the outcome, and only then swaps at the next. On a coarse
+clock that costs a whole tick, so its optimum gambles on all at once where the real one would not.
+So let a swap be followed, with the chance 1 − 1/tick, by another move before the clock moves on.
+One step of policy improvement under that rule mends both the policy and its rate.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from repeater_gym.agents.callables import StatePolicy
+from repeater_gym.exact.building.transitions import outcomes
+from repeater_gym.exact.scoring.evaluation import evaluation_of
+from repeater_gym.exact.solving.lookup import looked_up
+from repeater_gym.exact.solving.solution import Solution
+from repeater_gym.slot.actions import effective_flags
+from repeater_gym.slot.keys import states_of_keys
+
+Visits = tuple[np.ndarray, np.ndarray]
+
+
+def visits_of(policy: StatePolicy) -> Visits:
+    """The decision states that a policy meets, and how often in an episode."""
+    result = evaluation_of(policy.chain, policy.agent, False)
+    generate, keys = result._reached.generate, result._reached.decisions
+    arrivals = np.minimum(result._visits[generate.owners()], 1e15) * generate.chance
+    return keys, np.bincount(generate.to, arrivals, len(keys))
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """Those of `best`, on a clock whose slot is `tick` real ones."""
+
+    best: Solution
+    tick: float = 1
+
+    def of(self, keys: np.ndarray, bits: np.ndarray) -> np.ndarray:
+        """The mean of h after each state and action."""
+        swaps = bits & (2 ** (self.best.chain.n - 2) - 1) != 0
+        values = self.best._mean_values(keys, bits)
+        if self.tick > 1 and swaps.any():
+            values[swaps] += self._follow_up(keys[swaps], bits[swaps])
+        return values
+
+    def mended_rate(self) -> float:
+        """The pay in a slot of this clock, to first order in what quick swaps gain."""
+        keys, visits = self.visits
+        bits = looked_up(self.best._action_table, keys)
+        values = self.of(keys, bits)
+        owners, moves = self.moves(keys)
+        np.maximum.at(values, owners, self.of(keys[owners], moves))
+        gains = values - self.best._mean_values(keys, bits)
+        return self.best.rate + float(visits @ gains) / self.best.delivery_time
+
+    @cached_property
+    def visits(self) -> Visits:
+        return visits_of(self.best.policy)
+
+    def moves(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each single swap or drop that these states allow: its state's index, and its action."""
+        chain = self.best.chain
+        owners, flags = np.nonzero(effective_flags(chain, states_of_keys(chain, keys)))
+        return owners, 1 << flags
+
+    def _follow_up(self, keys: np.ndarray, bits: np.ndarray) -> np.ndarray:
+        """The mean gain from a further move after each action."""
+        rows = outcomes(self.best.chain, keys, bits)
+        after, places = np.unique(rows.to.clip(0), return_inverse=True)  # a delivery leaves none
+        gains, (owners, moves) = np.zeros(len(after)), self.moves(after)
+        if len(moves):
+            waiting = self.best._mean_values(after, np.zeros_like(after))
+            np.maximum.at(gains, owners, self.of(after[owners], moves) - waiting[owners])
+        return (1 - 1 / self.tick) * rows.sums(gains[places])

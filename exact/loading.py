@@ -1,0 +1,18 @@
+"""`load`: whatever a `save` wrote."""
+
+from repeater_gym.exact.approximation import result
+from repeater_gym.exact.solving import storage
+from repeater_gym.exact.solving.solution import Solution, solution_in
+from repeater_gym.support import files
+
+
+def load(path: files.PathLike) -> Solution | result.Approximation:
+    """Open a saved `Solution` or `Approximation`, of any release so far. It runs no code."""
+    return storage.read(path, _saved)
+
+
+def _saved(stored: storage.Stored) -> Solution | result.Approximation:
+    if stored.header["kind"] == result.KIND:
+        return result.approximation_in(stored)
+    best = solution_in(stored)
+    return result.solved(best) if stored.header.get("approximate") else best
