@@ -8,6 +8,7 @@ Many actions of many states meet on the way, so the graph is far smaller than a 
 probability is stored: it is quicker to find it from a run's nodes than to read it from memory.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -125,8 +126,11 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
             yield listed
 
     def gathered(listed: Iterator[tuple], count: int) -> list[np.ndarray]:
+        first = list(itertools.islice(listed, 2))
+        if len(first) == 1:
+            return [part.astype(np.int32).ravel() for part in first[0]]
         arrays = [_Growing(np.int32) for _ in range(count)]
-        for piece in listed:
+        for piece in itertools.chain(first, listed):
             for array, part in zip(arrays, piece, strict=True):
                 array.add(part)
         return [array.whole() for array in arrays]

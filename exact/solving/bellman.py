@@ -245,6 +245,19 @@ def best_residuals(
 
 
 @kernel
+def back_up(
+    model: Model, at: Values, chosen: np.ndarray, bounds: np.ndarray, out: np.ndarray
+) -> int:
+    """A whole backup in one call, for a graph so small that calls would cost more than the work."""
+    average(model, at, 0, len(at.mean))
+    choose_joins(model, at, 0, len(at.mean))
+    choose_drops(model, at, 0, len(model.graph.drop_order))
+    changed = choose_best(model, at, chosen, bounds, 0, len(chosen))
+    best_residuals(model, at, bounds, out, 0, len(model.must_act))
+    return changed
+
+
+@kernel
 def count_runs(graph: Graph, runs: np.ndarray) -> None:
     count = len(runs) - len(graph.tosses)
     for x in range(len(runs)):

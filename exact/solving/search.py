@@ -121,22 +121,34 @@ class Search:
         return bellman.Values(value, *self._means, self._rounding, cancelled, tie)
 
     def _backup(self) -> tuple[np.ndarray, np.ndarray]:
-        model, at, levels = self._model, self._values(), self.structure.levels
-        if levels[-1] <= (size := _STATES_A_PIECE):  # one call then takes all levels in turn
-            levels = [0, levels[-1]]
+        out = np.empty((2, len(self.estimate.bonus)))
+        small = len(self._model.chance) <= _STATES_A_PIECE
+        back_up = bellman.back_up if small else self._back_up_in_pieces
+        if back_up(self._model, self._values(), self._chosen, self._bounds, out):
+            self._followed = None
+        self._backups += 1
+        return out[0], out[1]
+
+    def _back_up_in_pieces(
+        self,
+        model: bellman.Model,
+        at: bellman.Values,
+        chosen: np.ndarray,
+        bounds: np.ndarray,
+        out: np.ndarray,
+    ) -> int:
+        levels, size = self.structure.levels, _STATES_A_PIECE
         for low, high in pairwise(levels):
             self._over(partial(bellman.average, model, at), high, size, low)
         for high, low in pairwise(reversed(levels)):
             self._over(partial(bellman.choose_joins, model, at), high, size, low)
-        for span in spans(len(model.graph.drop_order), _STATES_A_PIECE):
+        for span in spans(len(model.graph.drop_order), size):
             bellman.choose_drops(model, at, *span)
-        choose = partial(bellman.choose_best, model, at, self._chosen, self._bounds)
-        if sum(self._over(choose, len(self._chosen), _STATES_A_PIECE)):
-            self._followed = None
-        self._backups += 1
-        residual, allowance = out = np.empty((2, len(self.estimate.bonus)))
-        self._over_slots(partial(bellman.best_residuals, model, at, self._bounds, out))
-        return residual, allowance
+        changed = self._over(
+            partial(bellman.choose_best, model, at, chosen, bounds), len(chosen), size
+        )
+        self._over_slots(partial(bellman.best_residuals, model, at, bounds, out))
+        return sum(changed)
 
     @cached_property
     def _ranked(self) -> Edges:
@@ -154,5 +166,7 @@ class Search:
         self._over(work, count, max(_STATES_A_PIECE * count // len(self._model.chance), 1))
 
     def _over(self, work: Callable[[int, int], Any], end: int, size: int, begin: int = 0) -> list:
+        if end - begin <= size:
+            return [work(begin, end)]
         pieces = [(begin + low, begin + high) for low, high in spans(end - begin, size)]
         return list(in_threads(lambda span: work(*span), pieces, self._threads))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.slot.actions import write_flags, write_mask, write_masks
-from repeater_gym.slot.dynamics import COLUMNS, WEAR, Parameters, advance, restart
+from repeater_gym.slot.dynamics import COLUMNS, NO_CUTOFF, WEAR, Parameters, advance, restart
 from repeater_gym.slot.observations import write_observation, write_observations
 from repeater_gym.support.jit import kernel
 
@@ -20,9 +20,10 @@ class Game(NamedTuple):
     ages: bool
 
 
-def flattened(game: Game) -> tuple:
-    """As the kernels take it: to type a nested named tuple takes numba longer than a step."""
-    return (*game.chain, game.continuing, game.ages)
+def flattened(game: Game) -> np.ndarray:
+    """As the kernels take it: to find the type of a tuple takes numba longer than a step."""
+    p, p_s, cutoff, summed = game.chain
+    return np.concatenate([p, p_s, [cutoff, summed, game.continuing, game.ages]])
 
 
 class Batch(NamedTuple):
@@ -46,23 +47,20 @@ class Steps(NamedTuple):
 
 
 @kernel
-def _unflattened(flat: tuple) -> Game:
-    return Game(Parameters(*flat[:-2]), flat[-2], flat[-1])
+def _unflattened(flat: np.ndarray, n: int) -> Game:
+    cutoff = min(int(flat[-4]), NO_CUTOFF)  # which a float rounds up
+    chain = Parameters(flat[: n - 1], flat[n - 1 : -4], cutoff, flat[-3] > 0)
+    return Game(chain, flat[-2] > 0, flat[-1] > 0)
 
 
 @kernel
 def _act(game: Game, state: np.ndarray, flags: np.ndarray, rng: np.ndarray) -> int:
-    if not advance(state, flags, game.chain, rng):
-        return UNDELIVERED
-    wear = state[0, WEAR]
-    if game.continuing:
-        restart(state, game.chain.p, rng)
-    return wear
+    return state[0, WEAR] if advance(state, flags, game.chain, rng) else UNDELIVERED
 
 
 @kernel
 def step_one(
-    flat: tuple,
+    flat: np.ndarray,
     state: np.ndarray,
     rng: np.ndarray,
     bits: int,
@@ -71,10 +69,12 @@ def step_one(
     mask: np.ndarray,
 ) -> int:
     """Act on `bits` or, if that is negative, on `flags`. Returns the delivered link's wear."""
-    game = _unflattened(flat)
+    game = _unflattened(flat, len(state))
     if bits >= 0:
         write_flags(bits, flags)
     wear = _act(game, state, flags, rng)
+    if game.continuing and wear != UNDELIVERED:
+        restart(state, game.chain.p, rng)
     write_observation(state, game.chain.cutoff, game.ages, obs)
     write_mask(state, len(flags), mask)
     return wear
@@ -82,27 +82,30 @@ def step_one(
 
 @kernel
 def reset_one(
-    flat: tuple, state: np.ndarray, rng: np.ndarray, count: int, obs: np.ndarray, mask: np.ndarray
+    flat: np.ndarray,
+    state: np.ndarray,
+    rng: np.ndarray,
+    count: int,
+    obs: np.ndarray,
+    mask: np.ndarray,
 ) -> None:
-    game = _unflattened(flat)
+    game = _unflattened(flat, len(state))
     restart(state, game.chain.p, rng)
     write_observation(state, game.chain.cutoff, game.ages, obs)
     write_mask(state, count, mask)
 
 
 @kernel
-def step_many(flat: tuple, batch: Batch, limit: int, flags: np.ndarray, out: Steps) -> None:
+def step_many(flat: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out: Steps) -> None:
     """Step each environment, but restart those that have ended. `limit` truncates an episode."""
-    game = _unflattened(flat)
     (states, rngs, elapsed, ended), wear = batch, out.wear
+    game = _unflattened(flat, states.shape[1])
     assert states.shape[2] == COLUMNS
     # Several short loops, since one long one runs out of registers.
     for i in range(len(states)):
-        if ended[i]:
+        wear[i] = UNDELIVERED if ended[i] else _act(game, states[i], flags[i], rngs[i])
+        if ended[i] | (game.continuing & (wear[i] != UNDELIVERED)):
             restart(states[i], game.chain.p, rngs[i])
-            wear[i] = UNDELIVERED
-        else:
-            wear[i] = _act(game, states[i], flags[i], rngs[i])
     for i in range(len(states)):
         stepped, delivered = not ended[i], wear[i] != UNDELIVERED
         out.rewards[i] = delivered if game.continuing else -int(stepped)
