@@ -37,7 +37,12 @@ def learnt_on_raw(policy: Any, face: Interface) -> bool | None:
         moments = [memory.get(part, {}).get("exp_avg") for part in (layer.weight, layer.bias)]
         if any(moment is None for moment in moments):
             continue
-        weight, bias = (moment.double().cpu().numpy() for moment in moments)
+        group = policy.optimizer.param_groups[0]
+        decay = 0 if group.get("decoupled_weight_decay") else group.get("weight_decay", 0)
+        weight, bias = (
+            (moment - decay * part.detach()).double().cpu().numpy()
+            for moment, part in zip(moments, (layer.weight, layer.bias), strict=True)
+        )
         if face.observation == "ages":
             column, due, parts = weight[:, n - 2], -bias, bias[:, None]
         else:

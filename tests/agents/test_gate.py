@@ -444,6 +444,17 @@ def test_the_gradients_tell_normalized_observations_from_normalized_rewards(opti
     assert as_agent(chain, loaded(PPO, False)).assumptions
 
 
+@pytest.mark.parametrize("optimizer", [torch.optim.Adam, torch.optim.AdamW])
+def test_weight_decay_does_not_hide_a_lost_vecnormalize(optimizer, tmp_path):
+    def loaded(envs):
+        decay = {"optimizer_class": optimizer, "optimizer_kwargs": {"weight_decay": 0.01}}
+        return reloaded(model_on(envs, DQN, 1500, **decay), tmp_path, env=env())
+
+    with pytest.raises(ValueError, match="VecNormalize"):
+        as_agent(Chain(), loaded(VecNormalize(RepeaterVecEnv(1))))
+    assert as_agent(Chain(), loaded(RepeaterVecEnv(1))).assumptions
+
+
 def test_a_loaded_model_is_scored_on_the_chain_given_and_says_that_it_was_assumed(tmp_path):
     model = swapping(model_on(RepeaterVecEnv(16), steps=64))
     assert as_agent(Chain(), model).assumptions == ()

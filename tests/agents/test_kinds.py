@@ -118,12 +118,13 @@ def test_a_seed_fixes_a_recurrent_models_draws_and_torchs_own_are_left_alone():
     assert torch.equal(torch.get_rng_state(), before)
 
 
-@pytest.mark.parametrize("mode", ["discrete", "multibinary"])
-def test_every_policy_has_an_action_for_a_final_observation(mode):
-    chain = Chain(4)
+@pytest.mark.parametrize(("mode", "swap_age"), [("discrete", "max"), ("multibinary", "sum")])
+def test_every_policy_has_an_action_for_a_final_observation(mode, swap_age):
+    chain = Chain(4, swap_age=swap_age)
     for policy in (
         exact.solve(chain).policy,
-        policies.named(chain, "random"),
+        policies.local(chain, dict.fromkeys(["node_1", "node_2"], lambda view: 1)),
+        *(policies.named(chain, name) for name in policies.NAMES),
         policies.from_rule(
             chain, lambda links: [1, 2] if (0, 3) not in [x[:2] for x in links] else 0
         ),
