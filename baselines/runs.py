@@ -26,7 +26,7 @@ from repeater_gym.support import checks, files
 from repeater_gym.support.errors import TooLargeError
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import thread_count
-from repeater_gym.tasks import TASKS, Task, task_named
+from repeater_gym.tasks import DEFAULT_TASKS, Task, task_named
 
 Trainer = Callable[[Task, int], Any]
 
@@ -70,7 +70,7 @@ def benchmark(
         agents: Your own `function(task, seed)`, which trains on `task.chain` for at most
             `task.steps` steps and returns a policy; or "ppo" or "dqn"; or a list of these; or a
             dict that names your functions. By default, both baselines.
-        tasks: Tasks or their names. By default, all of `TASKS`.
+        tasks: Tasks or their names. By default, the first seven of `TASKS`.
         seeds: The seeds, or how many, counted from 0.
         steps: A budget in place of each task's own.
         out: A folder whose `results.csv` gets each run as it ends, and which keeps its model.
@@ -82,7 +82,7 @@ def benchmark(
     says where it was saved: in `out`, or else in a temporary folder.
     """
     trainers, workers = _named(agents), thread_count(workers, "workers")
-    chosen = [task_named(task) for task in _listed("tasks", tasks, TASKS)]
+    chosen = [task_named(task) for task in _listed("tasks", tasks, DEFAULT_TASKS)]
     chosen = [task if steps is None else replace(task, steps=steps) for task in chosen]
     if isinstance(checks.plain(seeds), Iterable):
         seeds = [checked_seed(seed, "A seed") for seed in _listed("seeds", seeds, ())]

@@ -32,9 +32,12 @@ TASKS = MappingProxyType(
             Task("nested-7", Chain(7, 0.9, 0.5, 2), 20_000_000),
             Task("sparse-6", Chain(6, 0.3, 0.5, 2), 30_000_000),
             Task("open-12", Chain(12, 0.9, 0.5, 4), 4_000_000),
+            Task("key-4", Chain.for_key(4, 0.2, 0.5, f_new=0.99, tau=50), 30_000_000),
+            Task("key-5", Chain.for_key(5, 0.3, 0.5, f_new=0.99, tau=40), 30_000_000),
         )
     }
 )
+DEFAULT_TASKS = tuple(TASKS)[:7]  # release 0.1's, which `benchmark` runs unless it is told others
 
 
 def task_named(task: Any) -> Task:

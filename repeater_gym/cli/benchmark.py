@@ -12,7 +12,8 @@ from repeater_gym.cli import output, parsing
 
 def benchmark(
     task: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Repeat for several.", show_default="all")
+        list[str] | None,
+        Option(metavar="NAME", help="Repeat for several.", show_default="the first seven"),
     ] = None,
     algorithm: Annotated[
         list[str] | None, Option(metavar="ppo|dqn", help="Likewise.", show_default="both")

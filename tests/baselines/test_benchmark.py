@@ -9,6 +9,7 @@ from stable_baselines3 import PPO
 
 from repeater_gym import Chain, exact, policies
 from repeater_gym.baselines import TASKS, Results, Task, benchmark, suite
+from repeater_gym.tasks import DEFAULT_TASKS
 
 
 @pytest.mark.parametrize(
@@ -132,7 +133,10 @@ def test_the_committed_results_are_of_todays_tasks_and_settings():
 
     results = Results.load()
     assert {(row["task"], row["agent"], row["seed"]) for row in results.rows} == {
-        (task, agent, seed) for task in TASKS for agent in ("ppo", "dqn") for seed in range(3)
+        (task, agent, seed)
+        for task in DEFAULT_TASKS
+        for agent in ("ppo", "dqn")
+        for seed in range(3)
     }
     for row in results.rows:
         task = TASKS[row["task"]]
