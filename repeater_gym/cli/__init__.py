@@ -61,7 +61,13 @@ def main() -> None:
     except (ValueError, OSError, MissingExtraError) as error:
         named = isinstance(error, OSError) and error.filename
         message = f"{os.fsdecode(error.filename)}: {error.strerror}." if named else error  # type: ignore[union-attr]
-        print(f"Error: {message}", file=sys.stderr)
+        print(f"Error: {message}", *_notes(error), sep="\n", file=sys.stderr)
         sys.exit(2)
-    except MemoryError:
-        sys.exit("Error: memory ran out. Give a smaller n or cutoff, or close other programs.")
+    except MemoryError as error:
+        message = "Error: memory ran out. Give a smaller n or cutoff, or close other programs."
+        sys.exit("\n".join([message, *_notes(error)]))
+
+
+def _notes(error: BaseException) -> list[str]:
+    """Such as where a model was saved before the error."""
+    return getattr(error, "__notes__", [])

@@ -1,12 +1,15 @@
 """`repeater-gym simulate`."""
 
+import math
 import secrets
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Option
 
+from repeater_gym.chain import fields_of
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output, parsing, policy_options, simulated, tables
+from repeater_gym.cli import output, parsing, policy_options, tables
 from repeater_gym.cli.chain_options import ChainOptions, takes_chain
 from repeater_gym.simulation import monte_carlo
 
@@ -37,10 +40,43 @@ def simulate(
     options |= {"deterministic": not stochastic, **limit, **(setting.noise or {})}
     with opened.running():
         run = monte_carlo.simulate(setting.chain, opened.policy, count, seed, **options)
+    fidelity, *fidelity_interval = _mean_and_interval(run.fidelities)
+    record: dict[str, Any] = output.figures(setting, run.mean, run.rate, fidelity)
     assumptions = opened.assumptions(setting.chain, run.assumptions)
     if json:
-        record = simulated.record(setting, run) | {"seed": seed, "policy": opened.name}
+        record |= {"interval": run.interval, "rate_interval": run.rate_interval}
+        record |= {"fidelity_interval": fidelity_interval} if fidelity else {}
+        record |= {"unfinished": run.unfinished, "episodes": count, "seed": seed, "estimate": True}
+        record |= {"chain": fields_of(setting.chain), "policy": opened.name}
         output.print_json(record | {"assumptions": assumptions})
-    else:
-        simulated.print_run(setting, opened.name, run, f", with --seed {seed}")
-        tables.print_notes(assumptions)
+        return
+    ends = zip(run.interval, run.rate_interval, fidelity_interval, strict=True)
+    records = record, *(output.figures(setting, *end) for end in ends)
+    rows = [
+        {"policy": name, **output.cells(setting, one, _digits(run))}
+        for name, one in zip((opened.name, "  95% from", "  95% to"), records, strict=True)
+    ]
+    tables.print_table(output.title(setting), rows)
+    note = f"An estimate from {count:,} episode{'s' * (count > 1)}, with --seed {seed}."
+    if run.unfinished == count:
+        note += " None of them finished, so the policy may never deliver."
+    elif run.unfinished:
+        note += f" {run.unfinished:,} did not finish and are left out, so the true time is longer."
+    tables.print_notes([note, *assumptions])
+
+
+def _mean_and_interval(fidelities: np.ndarray | None) -> tuple[Any, Any, Any]:
+    from scipy.special import stdtrit
+
+    if fidelities is None or not (count := len(fidelities)):
+        return None, None, None
+    mean, half = float(fidelities.mean()), 1.0
+    if count > 1:
+        half = float(stdtrit(count - 1, 0.975) * fidelities.std(ddof=1) / math.sqrt(count))
+    return mean, max(mean - half, 0.25), min(mean + half, 1.0)
+
+
+def _digits(run: monte_carlo.Simulation) -> int:
+    """As many as the interval makes worth reading."""
+    half = (run.interval[1] - run.mean) / run.mean
+    return min(max(2 - math.floor(math.log10(half)), 3), 8) if 0 < half < math.inf else 4

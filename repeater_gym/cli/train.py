@@ -9,10 +9,9 @@ from typer import Argument, Option
 from repeater_gym import exact
 from repeater_gym.chain import fields_of
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output, parsing, scores, simulated, tables
+from repeater_gym.cli import output, parsing, scores, tables
 from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
 from repeater_gym.drawing.formatting import percent
-from repeater_gym.simulation import monte_carlo
 from repeater_gym.support import checks, files
 
 
@@ -58,11 +57,9 @@ def train(
     try:
         score = exact.score(chain, model)
     except exact.TooLargeError:
-        name, beside = algorithm.upper(), run if json else None
-        if chain.objective:
-            _report_simulated_key(setting, name, model, beside)
-        else:
-            _report_simulated(setting, name, suite.simulated(chain, model), beside)
+        _report_simulated(
+            setting, algorithm.upper(), suite.simulated(chain, model), run if json else None
+        )
         return
     if json:
         output.print_json(output.score_record(setting, score) | run)
@@ -70,28 +67,22 @@ def train(
         scores.print_score(setting, algorithm.upper(), score, beside_swap_asap=True)
 
 
-def _report_simulated_key(
-    setting: Setting, name: str, model: Any, run: dict[str, Any] | None
-) -> None:
-    played = monte_carlo.simulate(setting.chain, model, 1000, seed=0, max_slots=10_000)
-    if run:
-        output.print_json(simulated.record(setting, played) | run | {"optimal": None, "gap": None})
-    else:
-        simulated.print_run(setting, name, played, ", since the chain is too large to solve")
-
-
 def _report_simulated(
     setting: Setting, name: str, row: dict[str, Any], run: dict[str, Any] | None
 ) -> None:
-    own, reference = (
-        output.figures(setting, time, 1 / time)
-        for time in (row["delivery_time"], row["reference_time"])
-    )
+    def figures(time: str, rate: str) -> dict[str, float]:
+        return output.figures(setting, row[time], row[rate] if for_key else 1 / row[time])
+
+    for_key = bool(setting.chain.objective)
+    own = figures("delivery_time", "rate")
     if run:
         record = {"optimal": None, "estimate": True, "chain": fields_of(setting.chain)}
         output.print_json(row | own | run | record)
         return
-    beside = {"95%": f"± {row['margin']:.2f}", "gap": percent(row["gap"])}
+    reference = figures("reference_time", "reference_rate")
+    margin = row["rate_margin"] / (setting.slot or 1) if for_key else row["margin"]
+    beside = {f"95% of {'key' if for_key else 'time'}": f"± {tables.figure(margin, 2)}"}
+    beside["gap"] = percent(row["gap"])
     rows = [
         {"policy": row["reference"], **output.cells(setting, reference, 4)},
         {"policy": name, **output.cells(setting, own, 4), **beside},

@@ -119,12 +119,13 @@ def test_a_model_on_a_chain_too_large_to_solve_gets_an_estimate_of_its_own_rate(
         raise exact.TooLargeError
 
     monkeypatch.setattr(exact, "score", refuse)
-    monkeypatch.setattr("repeater_gym.baselines.suite._SLOTS_FOR_A_POLICY", 1e4)
+    for name in ("_SLOTS_FOR_A_POLICY", "_SLOTS_FOR_A_REFERENCE"):
+        monkeypatch.setattr(f"repeater_gym.baselines.suite.{name}", 1e4)
     line = f"train ppo --n 2 --p 0.5 {aim} --steps 1"
     found = cli(f"{line} --json").json
     assert (found["estimate"], found["optimal"]) == (True, None)
     assert found["rate"] == approx(0.5 * (secret_fraction(0.95) if aim else 1), rel=0.06)
-    assert re.search("estimate.*too large|too large.*estimate", cli(line).out)
+    assert re.search("too large.*estimates", cli(line).out)
 
 
 def test_a_coherence_that_sets_nothing_is_warned_of(cli):

@@ -94,6 +94,17 @@ def test_a_fault_in_a_users_file_is_pointed_at(cli, command, source, name, words
     assert words in ran.err
 
 
+def test_an_error_in_training_says_where_the_model_so_far_is(cli, monkeypatch):
+    def fail(model, *_):
+        model.num_timesteps = 1
+        raise OSError("The disk is gone.")
+
+    monkeypatch.setattr("repeater_gym.baselines.training.learn", fail)
+    ran = cli("train ppo --n 3 --steps 1 --out run")
+    assert ran.err.startswith("Error: The disk is gone.\nThe model so far")
+    assert Path(ran.err.split()[-1]).is_file()
+
+
 def test_a_folder_gives_its_models_chain_and_a_file_with_none_says_what_was_assumed(cli):
     from stable_baselines3 import PPO
 
