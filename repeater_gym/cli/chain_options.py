@@ -217,7 +217,7 @@ def _spare_noise(flag: str) -> str:
     return (
         f"{flag} changes nothing here. For a cutoff give all three of --f-new, --tau and --f-min, "
         "or for secret key --f-new, --tau and --key. With just the first two, simulate reports "
-        "the fidelity, as solve and evaluate do exactly with --swap-age sum."
+        "the fidelity, as an exact solve and evaluate do with --swap-age sum."
     )
 
 

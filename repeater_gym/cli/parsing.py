@@ -27,8 +27,8 @@ def number(flag: str, text: str) -> int | float:
     return _plain(_decimal(flag, text))
 
 
-def count(flag: str, text: str) -> int:
-    return checks.whole(flag, number(flag, text), 1)
+def count(flag: str, text: str, least: int = 1) -> int:
+    return checks.whole(flag, number(flag, text), least)
 
 
 def budget(text: str | None) -> int | None:

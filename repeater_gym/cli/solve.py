@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -9,30 +10,49 @@ from typer import Option
 
 from repeater_gym import exact
 from repeater_gym.chain import ages_are_summed, fields_of
+from repeater_gym.cli import estimates, output, parsing, tables
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output, tables
 from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
+from repeater_gym.exact.approximation.clocks import LEAST_CUTOFF
 from repeater_gym.exact.comparison import best_swap_asap
 from repeater_gym.exact.scoring.gap import gap_between
-from repeater_gym.support import files
+from repeater_gym.support import checks, files
 
 
 @takes_chain
 def solve(
     given: ChainOptions,
     method: Annotated[str, Option(metavar="value|policy", help="Which iteration.")] = "value",
+    approximate: Annotated[
+        bool, Option("--approximate", help="Estimate it, for a cutoff too long to solve.")
+    ] = False,
+    max_cutoff: Annotated[
+        str | None, Option(metavar="SLOTS", help="With that: the longest to solve on the way.")
+    ] = None,
     out: Annotated[Path | None, Option(metavar="FILE.npz", help="Save the solution.")] = None,
     csv: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Write the policy as a table.")
     ] = None,
     json: shared.Json = False,
 ) -> None:
-    """Find the optimal policy and its delivery time, with a proven bound."""
-    setting = given.setting(reports=ages_are_summed)
+    """Find the optimal policy and its delivery time, with a proven bound, or estimate them."""
+    setting = given.setting(reports=lambda chain: ages_are_summed(chain) and not approximate)
+    if approximate and checks.one_of("--method", method, ("value", "policy")) != "value":
+        raise ValueError("Both --method and --approximate were given. Leave --method out.")
+    if max_cutoff is not None and not approximate:
+        raise ValueError("--max-cutoff was given without --approximate. Give both, or --cutoff.")
+    longest = (
+        None if max_cutoff is None else parsing.count("--max-cutoff", max_cutoff, LEAST_CUTOFF)
+    )
     _check_paths(out, csv)
-    best = exact.solve(setting.chain, method)
-    _write((out, best.save), (csv, best.to_csv))
-    _report(setting, best, json)
+    if approximate:
+        near = exact.approximate(setting.chain, max_cutoff=longest)
+        _write((out, near.save), (csv, partial(near.to_csv, slot=setting.slot)))
+        estimates.report(setting, near, json)
+    else:
+        best = exact.solve(setting.chain, method)
+        _write((out, best.save), (csv, best.to_csv))
+        _report(setting, best, json)
 
 
 def _check_paths(out: Path | None, csv: Path | None) -> None:

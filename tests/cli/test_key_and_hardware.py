@@ -128,6 +128,69 @@ def test_a_model_on_a_chain_too_large_to_solve_gets_an_estimate_of_its_own_rate(
     assert re.search("too large.*estimates", cli(line).out)
 
 
+@pytest.fixture
+def short_runs(monkeypatch):
+    monkeypatch.setattr("repeater_gym.exact.approximation.estimates._STEPS", 1_000_000)
+
+
+def test_an_approximation_says_that_it_is_one_and_its_file_acts(cli, short_runs):
+    lab = "--n 4 --km 50 --efficiency 0.1 --coherence 0.1"
+    line = f"solve {lab} --cutoff 70 --approximate --max-cutoff 12"
+    found = cli(f"{line} --out near.npz --csv near.csv --json").json
+    assert (found["estimate"], max(found["cutoffs"])) == (True, 12)
+    assert found["seconds"] == approx(found["delivery_time"] / 4000)
+    own, plain = (
+        cli(f"evaluate {policy} {lab} --cutoff 70 --json").json
+        for policy in ("near.npz", "swap-asap")
+    )
+    for estimate, true in (
+        (found, own["optimal_rate"]),
+        (found["simulation"], own["rate"]),
+        (found["swap_asap"], plain["rate"]),
+    ):
+        assert estimate["estimate"]
+        assert estimate["rate"] == approx(true, rel=min(estimate["uncertainty"], 0.03))
+    low, high = cli("simulate near.npz --seed 0 --episodes 2000 --json").json["interval"]
+    assert low < own["delivery_time"] < high
+    assert "ages_in_seconds" in Path("near.csv").read_text()
+    printed = cli(line).out
+    assert "estimates, not proofs" in printed
+    shown = re.search(r"optimal .* ± ([\d.]+)%", printed)[1]
+    assert 0 <= float(shown) - 100 * found["uncertainty"] < 0.01
+
+
+def test_a_cheap_chain_is_solved_and_a_lost_comparison_loses_nothing_else(cli, monkeypatch):
+    found = cli(f"solve {LAB} --approximate --json").json
+    assert (found["estimate"], found["rate"], found["simulation"]) == (False, approx(BEST), None)
+    assert (found["swap_asap"]["cutoff"], found["swap_asap"]["rate"]) == (7, approx(SWAP_ASAP))
+    printed = cli(f"solve {LAB} --approximate").out
+    assert re.search(r"42.8867 +proven\nswap-asap, cutoff 7 .*14.4% ± 0.1% more key", printed, re.S)
+    assert "too small" in cli("solve --n 3 --approximate").out
+
+    def refuse(_):
+        raise exact.TooLargeError("It is too large.")
+
+    monkeypatch.setattr(exact, "approximate_swap_asap", refuse)
+    with pytest.warns(UserWarning, match="Swap-asap is left out"):
+        found = cli(f"solve {LAB} --approximate --json").json
+    assert (found["rate"], found["swap_asap"]) == (approx(BEST), None)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--max-cutoff 9", "without --approximate"),
+        ("--approximate --max-cutoff 2", "--max-cutoff is 2"),
+        ("--approximate --method policy", "Both --method and --approximate"),
+        ("--approximate --swap-age sum --f-new 0.99 --tau 50", "--f-new changes nothing"),
+        ("--km 20 --efficiency 0.01 --cutoff 1000", "--approximate"),
+    ],
+)
+def test_what_cannot_be_approximated_or_must_be_is_refused(cli, flags, words):
+    ran = cli(f"solve {flags}")
+    assert (ran.code, ran.out, words in ran.err) == (2, "", True)
+
+
 def test_a_coherence_that_sets_nothing_is_warned_of(cli):
     with pytest.warns(UserWarning, match="--coherence changes nothing.*cutoff is 2"):
         cli("solve --n 3 --km 20 --efficiency 1 --coherence 0.1")
