@@ -3,13 +3,13 @@
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import storm
 from timing import Ratio, best_times
 
 from repeater_gym import Chain, baselines, exact
-from repeater_gym.exact.building.states import size_of
 from repeater_gym.exact.building.structure import CACHE
 
 
@@ -23,8 +23,8 @@ def building_and_solving(chain: Chain) -> Callable[[], None]:
 
 def transitions(chain: Chain) -> float:
     """Those of both halves of a slot, unbunched."""
-    size = size_of(chain)
-    return size.decision_states + size.outcomes
+    mdp = exact.mdp(chain)
+    return mdp.generation.nnz + mdp.outcomes.nnz + int((mdp.delivery > 0).sum())
 
 
 def beside_storm() -> Iterator[Ratio]:
@@ -50,9 +50,20 @@ def long_cutoffs() -> Iterator[Ratio]:
         yield Ratio(f"{name}, p=0.01", times[2], "p=0.5", times[1])
 
 
+def other_rules() -> Iterator[Ratio]:
+    for n, cutoff in ((7, 6), (5, 30)):
+        plain, name = Chain(n, 0.5, 0.5, cutoff), f"n={n}, cutoff {cutoff}"
+        dropping, summed = replace(plain, discard=True), replace(plain, swap_age="sum")
+        times = best_times(*map(building_and_solving, (plain, dropping, summed)))
+        yield Ratio(f"{name}, discards", times[1], "without", times[0])
+        ours, theirs = times[2] / transitions(summed), times[0] / transitions(plain)
+        yield Ratio(f"{name}, a summed transition", ours, "the paper's", theirs)
+
+
 def ratios() -> Iterator[Ratio]:
     yield from beside_storm()
     yield from long_cutoffs()
+    yield from other_rules()
 
     chain = Chain(7)
     model, best = baselines.train("ppo", chain, steps=500_000, progress=False), exact.solve(chain)

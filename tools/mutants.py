@@ -8,17 +8,36 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TESTS = ["tests/slot/test_rules.py", "tests/simulation/test_simulation.py"]
+TESTS = [
+    "tests/slot/test_rules.py",
+    "tests/exact/test_key.py",
+    "tests/simulation/test_simulation.py",
+]
 
 # What breaks, in which file, and the text before and after.
 MUTANTS = [
     (
         "the oldest age",
         "slot/dynamics.py",
-        "max(state[left, AGE], state[node, AGE])",
-        "max(state[left, AGE], 0)",
+        "max(one, other)",
+        "max(one, 0)",
     ),
-    ("the cutoff's edge", "slot/dynamics.py", "AGE] >= cutoff", "AGE] > cutoff"),
+    ("the cutoff's edge", "slot/dynamics.py", "age < cutoff", "age <= cutoff"),
+    ("ages add up", "slot/dynamics.py", "min(one + other, LOST)", "max(one, other)"),
+    ("an old run is no delivery", "slot/dynamics.py", "age <= cutoff\n", "age < LOST\n"),
+    (
+        "a lost run, in the solver",
+        "exact/building/afterstates.py",
+        "min(held - link, image - (link_image if shape.bunched else link))",
+        "min(held, image)",
+    ),
+    ("the solver drops links", "exact/building/structure.py", "len(slots) * chain.discard", "0"),
+    (
+        "a delivery pays by its age",
+        "exact/solving/bellman.py",
+        "DELIVERED - (path >> model.repeaters)",
+        "DELIVERED",
+    ),
     (
         "a lost run, in the environment",
         "slot/dynamics.py",
@@ -46,13 +65,13 @@ MUTANTS = [
     ("wear adds up in a swap", "slot/dynamics.py", "WEAR] += state[node, WEAR]", "WEAR] += 0"),
     (
         "only symmetric chains are bunched",
-        "exact/solving/solver.py",
+        "exact/solving/search.py",
         "is_symmetric(chain), threads",
         "True, threads",
     ),
     (
         "a mirrored state's action is mirrored",
-        "exact/solving/solution.py",
+        "exact/solving/lookup.py",
         "<< (repeaters - 1 - flag)",
         "<< flag",
     ),

@@ -69,8 +69,8 @@ def solve_bytes(chain: Chain, bunched: bool) -> float:
     """About the peak memory of building the structure and solving on it, as fitted to peaks."""
     size = size_of(chain)
     # With no cutoff, a decision state follows from many slot states.
-    pairs = size.decision_states * (1.4 ** (chain.n - 1) / 2 + 1 if chain.cutoff is None else 1)
-    total = 120 * size.slot_states + 110 * pairs + 60 * size.afterstates + 4 * size.options
+    pairs = size.decision_states * (1.5 ** (chain.n - 1) / 5 + 1 if chain.cutoff is None else 1)
+    total = 85 * size.slot_states + 72 * pairs + 132 * size.afterstates + 2 * size.options
     return total / 2 if bunched and chain.cutoff != 0 else total
 
 

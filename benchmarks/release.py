@@ -1,0 +1,83 @@
+"""This checkout beside an install of release 0.1. Each works in a process of its own, in turn."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from timing import Ratio
+
+COMMIT = "6cd41b1"
+ROOT = Path(__file__).resolve().parents[1]
+
+WORKS = {
+    "build and solve n=5": "solving(5, 2)",
+    "build and solve n=6": "solving(6, 2)",
+    "build and solve n=7": "solving(7, 2)",
+    "build and solve n=9": "solving(9, 2)",
+    "n=3, cutoff 1000": "solving(3, 1000)",
+    "n=4, cutoff 100": "solving(4, 100)",
+    "n=5, cutoff 30": "solving(5, 30)",
+    "n=6, cutoff 15": "solving(6, 15)",
+    "n=11, no cutoff": "solving(11, None)",
+    "n=7, cutoff 6, discards": "solving(7, 6, True)",
+    "10,000 steps of one environment": "stepping(gym.make(ID), 10_000)",
+    "100 steps of 1,024": "stepping(gym.make_vec(ID, 1024), 100)",
+    "simulate 200,000 episodes": "lambda: simulate(Chain(), 'swap-asap', 200_000, 0).mean",
+}
+
+
+@cache
+def installed() -> Path:
+    """The release's package, for PYTHONPATH. It shares this environment's dependencies."""
+    target = ROOT / "build" / f"release-{COMMIT}"
+    if not target.exists():
+        with tempfile.TemporaryDirectory() as clone:
+            for command in (
+                ["git", "clone", "--quiet", ROOT, clone],
+                ["git", "-C", clone, "checkout", "--quiet", COMMIT],
+                [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", target, clone],
+            ):
+                subprocess.run([*map(str, command)], check=True)
+    return target
+
+
+class Worker:
+    """`worker.py`, on the package in `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, Path(__file__).with_name("worker.py"), folder],
+            env=os.environ | {"PYTHONPATH": str(folder)},
+            stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True,
+        )  # fmt: skip
+
+    def __enter__(self) -> "Worker":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._process.communicate()
+
+    def run(self, work: str, rounds: int = 1) -> dict[str, Any]:
+        """The work's `answer`, its least `seconds`, and the process's `peak` so far, in GiB."""
+        print(json.dumps([work, rounds]), file=self._process.stdin, flush=True)
+        if not (self._process.stdout and (line := self._process.stdout.readline())):
+            raise SystemExit(f"{work} failed.")
+        return json.loads(line)
+
+
+def ratios() -> Iterator[Ratio]:
+    with Worker(ROOT) as ours, Worker(installed()) as theirs:
+        for name, work in WORKS.items():
+            new, old = ours.run(work), theirs.run(work)  # which also compiles
+            if new["answer"] and abs(new["answer"] / old["answer"] - 1) > 2e-9:
+                raise SystemExit(f"{name}: we found {new['answer']}, but 0.1 {old['answer']}.")
+            rounds = 1 + int(0.05 / ours.run(work)["seconds"])
+            turns = [[one.run(work, rounds)["seconds"] for one in (ours, theirs)] for _ in range(7)]
+            least = [min(times) for times in zip(*turns, strict=True)]
+            yield Ratio(name, least[0], "release 0.1", least[1], rival=True)
