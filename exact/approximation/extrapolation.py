@@ -34,15 +34,16 @@ def extrapolated(clocks: list[Clock], rates: list[float]) -> Fit:
     logs = np.log([rate / clock.tick for clock, rate in zip(clocks, rates, strict=True)])
     value = float(weights @ logs)
     # What a higher degree might add, judged by what the first and the second did.
-    error = 0.1 * abs(value - logs[0]) + 1.5 * abs(value - _weights(clocks[:2]) @ logs[:2])
+    bend = 0.25 * abs(value - logs[0]) + 1.5 * abs(value - _weights(clocks[:2]) @ logs[:2])
     # Thresholds fall on whole ticks, which is a noise that the weights magnify.
     ages = (clocks[0].cutoff + 0.5) * (paying_cutoff(chain) + 0.5) / ((chain.cutoff or 0) + 0.5)
-    noise = (0.025 if ages_are_summed(chain) else 0.015) * (chain.n - 1)
-    error += noise * (abs(weights).sum() - 1) / ages**2
+    noise = 0.033 if chain.objective else 0.02 if ages_are_summed(chain) else 0.01
+    error = math.hypot(bend, noise * (chain.n - 1) ** 2 * (abs(weights).sum() - 1) / ages**2)
     # A segment that nearly always generates within a tick hides its real wait from the fit.
     waits = 1 / np.full(chain.n - 1, chain.p)
     missed = weights @ np.array([clock.tick / clock.p for clock in clocks]) - waits
     error += 2 * abs(missed).sum() / min(waits.max(), paying_cutoff(chain) + 1)
+    error *= 1 + (error / 0.1) ** 2  # a large error is itself less sure
     return Fit(value, min(float(error), _MOST))
 
 

@@ -108,7 +108,8 @@ def _estimated(chain: Chain, most: int, threads: int, bar: Progress) -> Approxim
 def _finest(chain: Chain, most: int) -> int:
     """The cutoff of the finest clock: past the usual only where a tick would be too coarse."""
     cutoff = chain.cutoff or 0
-    needed = max(24 * cutoff / max(paying_cutoff(chain), 1), np.max(chain.p) * cutoff / _FINE)
+    ages = 56 if chain.objective else 24  # a policy for key has its thresholds at young ages
+    needed = max(ages * cutoff / max(paying_cutoff(chain), 1), np.max(chain.p) * cutoff / _FINE)
     return int(min(max(longest_cutoff(chain, _USUAL_BYTES), needed), most, cutoff - 1))
 
 
