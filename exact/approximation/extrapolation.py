@@ -13,7 +13,7 @@ from repeater_gym.exact.approximation.clocks import Clock, paying_cutoff
 from repeater_gym.exact.approximation.estimates import STANDARD_ERRORS, Estimate
 
 _USELESS = 0.5  # an error from which on a fit says nothing
-_MOST = 20.0
+_LEAST, _MOST = 5e-4, 20.0
 
 
 class Fit(NamedTuple):
@@ -44,7 +44,7 @@ def extrapolated(clocks: list[Clock], rates: list[float]) -> Fit:
     missed = weights @ np.array([clock.tick / clock.p for clock in clocks]) - waits
     error += 2 * abs(missed).sum() / min(waits.max(), paying_cutoff(chain) + 1)
     error *= 1 + (error / 0.1) ** 2  # a large error is itself less sure
-    return Fit(value, min(float(error), _MOST))
+    return Fit(value, min(max(float(error), _LEAST), _MOST))
 
 
 def blended(fit: Fit, run: Estimate | None, ceiling: float, loss: float) -> tuple[float, float]:

@@ -75,8 +75,9 @@ def check_has_clocks(chain: Chain) -> None:
 
 
 def _estimated(chain: Chain, most: int, threads: int, bar: Progress) -> Approximation:
-    # With discards, no cutoff does better than the greatest age that pays.
-    span = max(paying_cutoff(chain), LEAST_CUTOFF + 1) if chain.discard else chain.cutoff or 0
+    span = chain.cutoff or 0
+    if chain.discard:  # past the ages that pay, the rules need only learn to drop a link
+        span = min(span, paying_cutoff(chain) * 5 // 4 + LEAST_CUTOFF)
     clocks = three_clocks(useful := replace(chain, cutoff=span), _finest(useful, most))
     rates: list[float] = []
     candidates: list[Rules] = []
@@ -90,7 +91,7 @@ def _estimated(chain: Chain, most: int, threads: int, bar: Progress) -> Approxim
             del worth
     with bar.stage("Other policies"):
         if clocks[0].p.min() > _COARSE:
-            candidates += _for_long_memories(clocks[0], threads)
+            candidates += _for_long_memories(useful, most, threads)
         # An agent that may discard can act as if there were any cutoff.
         ceiling = solve(replace(ageless(chain), discard=True), threads=threads)
     with bar.stage("The real chain"):
@@ -108,15 +109,17 @@ def _estimated(chain: Chain, most: int, threads: int, bar: Progress) -> Approxim
 def _finest(chain: Chain, most: int) -> int:
     """The cutoff of the finest clock: past the usual only where a tick would be too coarse."""
     cutoff = chain.cutoff or 0
+    if np.min(chain.p) * cutoff > 2 * most and cutoff > most:  # no clock is of use: spend little
+        return min(most, 8)
     ages = 56 if chain.objective else 24  # a policy for key has its thresholds at young ages
     needed = max(ages * cutoff / max(paying_cutoff(chain), 1), np.max(chain.p) * cutoff / _FINE)
-    return int(min(max(longest_cutoff(chain, _USUAL_BYTES), needed), most, cutoff - 1))
+    return int(min(max(longest_cutoff(chain, _USUAL_BYTES), needed), most, cutoff))
 
 
-def _for_long_memories(finest: Clock, threads: int) -> list[Rules]:
+def _for_long_memories(chain: Chain, most: int, threads: int) -> list[Rules]:
     """Where links seldom grow old: the best rules for a shorter cutoff, for none, and swap-asap."""
-    chain, cutoff = finest.real, finest.real.cutoff or 0
-    short = min(finest.cutoff, max(longest_cutoff(chain, _USUAL_BYTES), LEAST_CUTOFF))
+    cutoff = chain.cutoff or 0
+    short = min(most, max(longest_cutoff(chain, _USUAL_BYTES), LEAST_CUTOFF))
     span = max(int(short * _COARSE / np.min(chain.p)), short)
     clock = Clock(replace(chain, cutoff=min(span, cutoff)), short)
     rules = fitted(Values(solve(clock.chain, threads=threads), clock.tick))

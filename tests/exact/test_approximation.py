@@ -5,6 +5,7 @@ import math
 import pickle
 import random
 import re
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -14,6 +15,7 @@ from pytest import approx
 from repeater_gym import Chain, exact, policies, simulate
 from repeater_gym.exact.approximation import estimates
 from repeater_gym.exact.approximation.extrapolation import Fit, blended
+from repeater_gym.support.progress import Progress
 
 CHAINS = {
     "max": Chain(4, 0.03, 0.5, 60),
@@ -218,3 +220,24 @@ def test_what_cannot_work_is_refused_by_name(found, tmp_path):
         found["max"].to_csv(tmp_path / "policy.csv", slot=0)
     with pytest.raises(ValueError, match="proven optimum"):
         exact.score(CHAINS["max"], "nested", optimum=found["max"])
+
+
+def test_for_key_a_cutoff_past_the_ages_that_pay_changes_nothing():
+    short = Chain.for_key(4, 0.02, 0.5, f_new=0.99, tau=100)
+    near = exact.approximate(replace(short, cutoff=10**6))
+    best = exact.solve(short).rate
+    assert near.rate == approx(best, rel=1e-6)
+    assert near.simulation.rate == approx(best, rel=near.simulation.uncertainty)
+
+
+def test_one_bar_shows_each_stage_of_the_work(monkeypatch):
+    shown, update = [], Progress.update
+
+    def noted(bar, doing, share):
+        shown.extend([doing] * (bar._stage is None))
+        update(bar, doing, share)
+
+    monkeypatch.setattr(Progress, "update", noted)
+    exact.approximate(CHAINS["max"], max_cutoff=8)
+    assert {"Cutoff 8, 1 of 3: solving", "The real chain: simulating"} <= {*shown}
+    assert "Solving" not in shown
