@@ -34,6 +34,8 @@ TASKS = MappingProxyType(
             Task("open-12", Chain(12, 0.9, 0.5, 4), 4_000_000),
             Task("key-4", Chain.for_key(4, 0.2, 0.5, f_new=0.99, tau=50), 30_000_000),
             Task("key-5", Chain.for_key(5, 0.3, 0.5, f_new=0.99, tau=40), 30_000_000),
+            Task("open-17", Chain(17, 0.9, 0.7, 6), 4_000_000),
+            Task("open-33", Chain(33, 0.9, 0.7, 6), 4_000_000),
         )
     }
 )

@@ -6,18 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.agents.agent import Agent
+from repeater_gym.agents.pairing import choose_pairs
 from repeater_gym.agents.thresholds import FOREVER, NO_TREE, decide, pattern_of
 from repeater_gym.chain import Chain, ages_are_summed, flag_count
 from repeater_gym.slot.actions import effective_bits, write_flags
-from repeater_gym.slot.dynamics import LEFT, RIGHT, is_ready, starts_link
+from repeater_gym.slot.dynamics import LEFT, RIGHT, is_ready, kernel_cutoff, starts_link
 from repeater_gym.slot.keys import MISSING, field_width, look_up, pack
 from repeater_gym.slot.links import links_of
 from repeater_gym.slot.streams import toss
 from repeater_gym.support import checks
 from repeater_gym.support.jit import kernel
 
-NAMES = ("swap-asap", "nested", "doubling", "wait-for-all", "random")
-SWAP_ASAP, NESTED, DOUBLING, WAIT_FOR_ALL, RANDOM, TABLE, THRESHOLDS = range(7)
+NAMES = ("swap-asap", "nested", "doubling", "wait-for-all", "random", "pairing")
+# Pickles hold these numbers. The named policies' are those below TABLE.
+PAIRING, SWAP_ASAP, NESTED, DOUBLING, WAIT_FOR_ALL, RANDOM, TABLE, THRESHOLDS = range(-1, 7)
+_RULES = dict(zip(NAMES, (SWAP_ASAP, NESTED, DOUBLING, WAIT_FOR_ALL, RANDOM, PAIRING), strict=True))
 NO_TABLE = np.full((1, 2), MISSING, np.int64)
 
 
@@ -33,13 +36,16 @@ class Compiled(NamedTuple):
     width: int
     tree: np.ndarray
     summed: bool
+    cutoff: int
 
 
 def compiled_for(
     chain: Chain, rule: int, table: np.ndarray, tree: np.ndarray | None = None
 ) -> Compiled:
     tree = NO_TREE if tree is None else tree
-    return Compiled(rule, table, field_width(chain), tree, ages_are_summed(chain))
+    return Compiled(
+        rule, table, field_width(chain), tree, ages_are_summed(chain), kernel_cutoff(chain)
+    )
 
 
 @kernel
@@ -79,6 +85,9 @@ def choose(policy: Compiled, state: np.ndarray, rng: np.ndarray, flags: np.ndarr
             bits = _by_thresholds(policy, state)[0]
         write_flags(bits, flags)
         return bits != MISSING
+    if rule == PAIRING:
+        choose_pairs(state, policy.cutoff, flags)
+        return True
     full = (rule == NESTED or rule == WAIT_FOR_ALL) and _is_full(state)  # noqa: SIM109
     for node in range(1, len(state) - 1):
         swaps = is_ready(state, node)
@@ -143,5 +152,5 @@ class CompiledRule:
 
 
 def named_agent(chain: Chain, name: str) -> Agent:
-    rule = NAMES.index(checks.one_of("policy", name, NAMES))
+    rule = _RULES[checks.one_of("policy", name, NAMES)]
     return Agent(CompiledRule(chain, rule), compiled=(rule, NO_TABLE))

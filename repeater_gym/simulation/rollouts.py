@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.agents.agent import Agent, sampled_flags
-from repeater_gym.agents.compiled import TABLE, Compiled, choose, compiled_for
+from repeater_gym.agents.compiled import SWAP_ASAP, TABLE, Compiled, choose, compiled_for
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.simulation.skipping import skip, skips
 from repeater_gym.slot import actions
@@ -74,10 +74,11 @@ class Place(NamedTuple):
 def _play_steps(
     run: Episodes, policy: Compiled, own: tuple, at: Place, end: int, plain: bool
 ) -> Place:
-    """`plain` promises no skipping, summed ages or thresholds, so that the compiler drops them."""
+    """`plain` promises no skipping, summed ages, pairing or thresholds: the compiler drops them."""
     (state, rng, flags, luck), (episode, slot, step, steps) = own, at
     played = Parameters(luck, run.chain.p_s, run.chain.cutoff, run.chain.summed and not plain)
-    policy = Compiled(min(policy.rule, TABLE) if plain else policy.rule, *policy[1:])
+    rule = min(max(policy.rule, SWAP_ASAP), TABLE) if plain else policy.rule
+    policy = Compiled(rule, *policy[1:])
     for _ in range(_NODE_STEPS_A_CALL // len(state)):
         if slot == 0:
             start_stream(rng, run.seed, episode)
@@ -104,7 +105,7 @@ def _play_compiled(run: Episodes, policy: Compiled, kept: Lanes, at: Place, end:
     state, rng = kept.states[0].copy(), kept.rngs[0].copy()
     own = state, rng, np.zeros(run.flag_count, np.int8), run.chain.p.copy()
     # The loop is a kernel of its own, where to read an array from a tuple counts no reference.
-    if run.skips or run.chain.summed or policy.rule > TABLE:
+    if run.skips or run.chain.summed or not SWAP_ASAP <= policy.rule <= TABLE:
         at = _play_steps(run, policy, own, at, end, False)
     else:
         at = _play_steps(run, policy, own, at, end, True)
