@@ -73,9 +73,10 @@ class Results:
         return cls(list(ledger(path).rows.values()))
 
     def summary(self) -> list[dict[str, Any]]:
-        """For each task, chain, budget and agent: the median gap, and each seed's.
+        """For each task, chain, budget, reference and agent: the median gap, and each seed's.
 
-        For secret key, also the `median_rate` that has that gap, and `swap_asap_cutoff`.
+        `median_time` is in slots. For secret key, there is also the `median_rate` that has that
+        gap, and `swap_asap_cutoff`.
         """
         groups: dict[tuple[Any, ...], list[Row]] = {}
         for row in self.rows:
@@ -97,6 +98,7 @@ class Results:
                 + f" ± {line['margin']:.1%}" * (0 < line["margin"] < math.inf)
                 for line in lines
             ],
+            "slots": [*map(_slots_if_open, lines)],
             "bits a slot": [f"{x['median_rate']:.4g}" if "median_rate" in x else "" for x in lines],
             "each seed": [" ".join(map(formatting.percent, x["gaps"].values())) for x in lines],
         }
@@ -114,12 +116,13 @@ class Results:
 
 
 _GROUP = ("task", "agent", "steps", "reference", "chain")
-_IF_NEEDED = ("chain", "steps", "at cutoff", "bits a slot")
+_IF_NEEDED = ("chain", "steps", "at cutoff", "slots", "bits a slot")
 
 
 def _summary(rows: list[Row]) -> dict[str, Any]:
     line: dict[str, Any] = {name: rows[0][name] for name in (*_GROUP, "swap_asap_gap")} | {
         "median_gap": statistics.median(row["gap"] for row in rows),
+        "median_time": statistics.median(row["delivery_time"] for row in rows),
         "gaps": {row["seed"]: row["gap"] for row in rows},
         "margin": statistics.median(map(_margin_of_gap, rows)),
     }
@@ -127,6 +130,13 @@ def _summary(rows: list[Row]) -> dict[str, Any]:
         line["median_rate"] = rows[0]["reference_rate"] / (1 + line["median_gap"])
         line["swap_asap_cutoff"] = rows[0]["swap_asap_cutoff"]
     return line
+
+
+def _slots_if_open(line: dict[str, Any]) -> str:
+    """A gap to a named policy changes when a better one is named, but the time stays."""
+    if line["reference"] == "optimal" or "median_rate" in line:
+        return ""
+    return f"{line['median_time']:,.1f}"
 
 
 def _margin_of_gap(row: Row) -> float:

@@ -62,6 +62,16 @@ def test_two_chains_or_budgets_under_one_name_are_kept_apart():
     assert ("p=0.3" in second, "2,000" in third) == (True, True)
 
 
+def test_gaps_to_two_references_are_kept_apart_and_open_tasks_show_slots():
+    row = Results.load().rows[0] | {"task": "open-12", "margin": 0.0}
+    old = row | {"reference": "nested", "reference_time": 336.5, "delivery_time": 94.2}
+    new = row | {"reference": "pairing", "reference_time": 110.0, "delivery_time": 88.0}
+    results = Results([old | {"seed": 0, "gap": -0.72}, new | {"seed": 1, "gap": -0.2}])
+    assert [line["median_gap"] for line in results.summary()] == [-0.72, -0.2]
+    lines = [line.split() for line in str(results).splitlines()[2:]]
+    assert [(line[2], line[5]) for line in lines] == [("nested", "94.2"), ("pairing", "88.0")]
+
+
 def test_the_table_prints_in_a_legacy_code_page(monkeypatch):
     results = Results([*Results.load().rows, Results.load().rows[0] | {"agent": "агент"}])
     for encoding in ("cp1252", "cp437", "ascii"):
