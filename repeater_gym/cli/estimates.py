@@ -64,7 +64,7 @@ def _sureness(near: exact.Approximation) -> str:
     if near.proven:
         return "The chain was small enough to solve exactly. Swap-asap's row is an estimate."
     unchecked = " Deliveries are too rare to check the policy by simulation."
-    note = "These are estimates, not proofs. The uncertainty is of the rate, and an estimate too."
+    note = "These are estimates, not proofs, as is the uncertainty of each rate."
     return note + unchecked * (not near.simulation)
 
 
