@@ -2,23 +2,30 @@
 
 from dataclasses import replace
 
-from repeater_gym.chain import Chain
+from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.exact.scoring.evaluation import Evaluation, evaluate
 from repeater_gym.fidelity import oldest_paying_age
+from repeater_gym.support.progress import Progress
 
 
-def best_swap_asap(chain: Chain) -> Evaluation:
+def best_swap_asap(chain: Chain, *, progress: bool | None = None) -> Evaluation:
     """For secret key, swap-asap at its own best cutoff, which is the result's `chain.cutoff`.
 
     Swap-asap drops nothing, so a cutoff is its one guard against old links. The cutoffs tried are
     those up to the chain's. With no objective, the cutoff is a promise of fidelity, and is kept.
     """
-    if not chain.objective:
-        return evaluate(chain, "swap-asap", progress=False)
+    if not (key := checked_chain(chain).objective):
+        return evaluate(chain, "swap-asap", progress=progress)
     longest = chain.cutoff or 0
-    if chain.objective.tau < longest * 1e9:
-        longest = min(longest, oldest_paying_age(chain.objective, chain.n))
-    tried = (
-        evaluate(replace(chain, cutoff=m), "swap-asap", progress=False) for m in range(longest + 1)
-    )
-    return max(tried, key=lambda result: result.rate)
+    if key.tau < longest * 1e9:
+        longest = min(longest, oldest_paying_age(key, chain.n))
+    # The longest comes first, so that a chain too large is refused at once.
+    best = evaluate(replace(chain, cutoff=longest), "swap-asap", progress=progress)
+    with Progress(progress) as bar:
+        for cutoff in reversed(range(longest)):
+            bar.update(
+                "Finding swap-asap's best cutoff", 1 - ((cutoff + 1) / longest) ** (chain.n - 1)
+            )
+            result = evaluate(replace(chain, cutoff=cutoff), "swap-asap", progress=False)
+            best = result if result.rate >= best.rate else best
+    return best

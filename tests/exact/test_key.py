@@ -180,3 +180,8 @@ def test_the_committed_file_of_format_2_opens():
     assert loaded.chain == Chain.for_key(3, 0.1, 1, f_new=0.99, tau=50)
     assert loaded.rate == approx(0.02699858103)  # from the reference values
     assert exact.score(loaded.chain, loaded.policy).gap == 0
+
+
+def test_swap_asaps_best_cutoff_is_not_sought_on_a_chain_too_large():
+    with pytest.raises(exact.TooLargeError, match="cutoff=100000 "):
+        exact.best_swap_asap(Chain.for_key(5, 1e-4, 0.5, f_new=0.99, tau=1e6, cutoff=100_000))
