@@ -58,9 +58,9 @@ def blended(fit: Fit, run: Estimate | None, ceiling: float, loss: float) -> tupl
     if run:
         seen, spread = math.log(run.rate), run.uncertainty
         # The policy's rate is a floor. Where it contradicts the fit, the fit's limit is dropped.
-        agrees = seen + spread / 2 >= low and fit.error < _USELESS
+        agrees = seen + spread >= low and fit.error < _USELESS
         low = max(low, seen - spread) if agrees else seen - spread
-        high = high if seen - spread / 2 <= high else top
+        high = high if seen - spread <= high else top
         high = high if loss else min(high, seen + spread)
         variance = (spread / STANDARD_ERRORS) ** 2 + loss**2
         value += (seen - value) / (1 + variance / (fit.error / 8) ** 2)

@@ -13,7 +13,7 @@ from repeater_gym.agents.thresholds import LINKS, NO_TREE, OLD, YOUNG, pattern_o
 from repeater_gym.chain import Chain, ages_are_summed, flag_count
 from repeater_gym.exact.approximation.rules import Rules, ageless
 from repeater_gym.exact.approximation.trees import Question, grown
-from repeater_gym.exact.approximation.values import Values, visits_of
+from repeater_gym.exact.approximation.values import Values, Visits, visits_of
 from repeater_gym.exact.building.states import size_of
 from repeater_gym.exact.scoring.evaluation import evaluation_of
 from repeater_gym.exact.scoring.gap import gap_between
@@ -28,19 +28,20 @@ from repeater_gym.support.threads import spans
 _PRICE = 1e-5
 _MOST_LOST = 5e-4
 _ROUNDS = 3
+_MET_STATES = 200_000
 _UNMET_STATES = 30_000  # so many stand for those that the policy never meets
 _LEAST_OF_A_PATTERN = 100
 
 
 def fitted(worth: Values, price: float = _PRICE) -> Rules:
     """Rules in which each question saves more than `price`, as a share of the rate."""
-    chain, met, unmet = worth.best.chain, [worth.visits], _sample(worth.best)
+    chain, met, unmet = worth.best.chain, [_thinned(*worth.visits)], _sample(worth.best)
     while True:
         keys, visits = map(np.concatenate, zip(*met, strict=True))
         rules = _rules(worth, keys, visits / len(met), unmet, price)
         if len(met) == _ROUNDS:
             return rules
-        met.append(visits_of(rules.policy(chain)))
+        met.append(_thinned(*visits_of(rules.policy(chain))))
 
 
 def readable(best: Solution) -> Rules:
@@ -55,6 +56,15 @@ def readable(best: Solution) -> Rules:
         f"No thresholds were found that do as well as the optimum of {best.chain}. "
         "Write its whole table, with exact.solve(chain).to_csv."
     )
+
+
+def _thinned(keys: np.ndarray, visits: np.ndarray) -> Visits:
+    """Of many states, a sample in which a few of the rare ones carry the visits of the rest."""
+    if len(keys) <= _MET_STATES:
+        return keys, visits
+    least = np.sort(visits)[: -_MET_STATES // 8].sum() / (_MET_STATES // 4)
+    kept = np.random.default_rng(0).random(len(keys)) * least < visits
+    return keys[kept], np.maximum(visits[kept], least)
 
 
 def _rules(

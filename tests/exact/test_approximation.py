@@ -82,6 +82,12 @@ def test_a_simulation_that_contradicts_the_fit_widens_the_uncertainty():
         assert rate / (1 + uncertainty) < seen < rate * (1 + uncertainty)
 
 
+def test_a_noisy_simulation_that_is_off_by_chance_does_not():
+    for seen in (0.85, 1.2):
+        run = exact.Estimate(Chain(), 1 / seen, seen, 0.28)
+        assert blended(Fit(0, 0.005), run, 100, 0.001) == approx((1, 0.005), abs=1e-4)
+
+
 def test_at_a_laboratorys_cutoff_the_policy_does_what_was_estimated():
     chain = Chain(4, 1e-5, 0.5, 200_000, swap_age="sum")
     near = exact.approximate(chain, max_cutoff=24)
