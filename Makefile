@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 
 .PHONY: demo test test-docs lint test-wheel test-oldest test-mutants test-clients bench sizes \
-        results curves questions animation notebooks
+        results curves lengths questions animation notebooks
 
 demo: $(READY)  ## The optimum, swap-asap, and PPO and DQN trained now
 	@$(BIN)/python examples/demo.py
@@ -43,6 +43,9 @@ results: $(READY)  ## Train the baselines on whatever baselines/results lacks
 
 curves: $(READY)  ## Draw the baselines' learning curves
 	$(BIN)/python tools/curves.py
+
+lengths: $(READY)  ## Train the graph networks, and draw delivery time against n
+	$(BIN)/python tools/lengths.py runs/graph
 
 questions: $(READY)  ## The data and plots of docs/open-questions.md
 	$(BIN)/python tools/questions.py

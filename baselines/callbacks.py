@@ -1,6 +1,7 @@
 """Stable-Baselines3 callbacks."""
 
 import math
+import statistics
 import warnings
 from contextlib import suppress
 
@@ -87,4 +88,21 @@ class ProgressCallback(BaseCallback):
 
     def _on_step(self) -> bool:
         self._bar.update(self._doing, self.num_timesteps / self._steps)
+        return True
+
+
+class RateCallback(BaseCallback):
+    """Logs `rollout/rate`, the mean reward a step, with all else that has been recorded."""
+
+    def __init__(self, every: int) -> None:
+        super().__init__()
+        self._every = self._due = every
+        self._rates: list[float] = []
+
+    def _on_step(self) -> bool:
+        self._rates.append(float(self.locals["rewards"].mean()))
+        if self.num_timesteps >= self._due:
+            self.logger.record("rollout/rate", statistics.fmean(self._rates))
+            self.logger.dump(self.num_timesteps)
+            self._due, self._rates = self.num_timesteps + self._every, []
         return True

@@ -18,8 +18,9 @@ import cloudpickle
 from repeater_gym.agents import models
 from repeater_gym.baselines import algorithms, saved, suite
 from repeater_gym.baselines.callbacks import ExactGapCallback
+from repeater_gym.baselines.graph.model import GraphModel
 from repeater_gym.baselines.results_table import ASSUMED, KEY_COLUMNS, Results, key_of, ledger
-from repeater_gym.baselines.training import checked_seed, train
+from repeater_gym.baselines.training import NAMES, checked_seed, settings_for, train
 from repeater_gym.batch import jobs
 from repeater_gym.batch.ledger import Row
 from repeater_gym.support import checks, files
@@ -68,8 +69,8 @@ def benchmark(
 
     Args:
         agents: Your own `function(task, seed)`, which trains on `task.chain` for at most
-            `task.steps` steps and returns a policy; or "ppo" or "dqn"; or a list of these; or a
-            dict that names your functions. By default, both baselines.
+            `task.steps` steps and returns a policy; or "ppo", "dqn" or "graph"; or a list of these;
+            or a dict that names your functions. By default, "ppo" and "dqn".
         tasks: Tasks or their names. By default, the first seven of `TASKS`.
         seeds: The seeds, or how many, counted from 0.
         steps: A budget in place of each task's own.
@@ -88,6 +89,8 @@ def benchmark(
         seeds = [checked_seed(seed, "A seed") for seed in _listed("seeds", seeds, ())]
     else:
         seeds = list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS)))
+    for task in chosen if "graph" in trainers.values() else ():
+        settings_for("graph", task.chain, task.steps)  # refuses a task before any run begins
     runs = {
         key_of(_heading(task, name, seed)): partial(_run, task, name, trainer, seed)
         for task in chosen
@@ -140,9 +143,7 @@ def _named(agents: Any) -> dict[str, Trainer | str]:
     listed = _listed(
         "agents", agents.values() if isinstance(agents, Mapping) else agents, algorithms.NAMES
     )
-    trainers = [
-        one if callable(one) else checks.one_of("agent", one, algorithms.NAMES) for one in listed
-    ]
+    trainers = [one if callable(one) else checks.one_of("agent", one, NAMES) for one in listed]
     own_names = (
         one if isinstance(one, str) else getattr(one, "__name__", "agent") for one in trainers
     )
@@ -163,7 +164,7 @@ def _run(task: Task, name: str, trainer: Trainer | str, seed: int) -> _Outcome:
     settings, start = "", time.perf_counter()
     curve: tuple[float, ...] = ()
     if isinstance(trainer, str):
-        settings = str(algorithms.settings_for(trainer, task.chain, task.steps))
+        settings = str(settings_for(trainer, task.chain, task.steps))
         policy, curve = _baseline(trainer, task, seed)
     else:
         policy = trainer(task, seed)
@@ -183,6 +184,8 @@ def _files_of(policy: Any, unscored: bool) -> tuple[dict[str, bytes], str]:
     """A model's files, or why it has none. Other policies are kept only if they have no score."""
     found = models.trained(policy)
     try:
+        if isinstance(policy, GraphModel):
+            return saved.files_of(policy), ""
         if found and found.model:
             return saved.files_of(found.model), ""
         if unscored and callable(policy):

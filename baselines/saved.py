@@ -1,4 +1,4 @@
-"""Writing and opening `model.zip`."""
+"""Writing and opening what is trained: `model.zip`, or a graph network's `graph.json`."""
 
 import io
 import pickle
@@ -11,6 +11,8 @@ from gymnasium.spaces import Box
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.save_util import load_from_zip_file
 
+from repeater_gym.baselines.graph import learning, storage
+from repeater_gym.baselines.graph.model import GraphModel
 from repeater_gym.support import files
 
 FILE_NAME = "model.zip"
@@ -32,13 +34,22 @@ _TRAINING_ONLY = {
 }
 
 
+def file_name(algorithm: str) -> str:
+    return storage.FILE_NAME if algorithm == learning.NAME else FILE_NAME
+
+
 def save_model(model: Any, path: Path) -> None:
+    if isinstance(model, GraphModel):
+        model.save(path)
+        return
     with files.atomic(path) as file:
         model.save(file)
 
 
 def files_of(model: Any) -> dict[str, bytes]:
     """By their endings: the model's own, and that of its `VecNormalize`, which it needs to act."""
+    if isinstance(model, GraphModel):
+        return {".json": model.to_bytes()}
     model.save(content := io.BytesIO())
     layer = model.get_vec_normalize_env()
     statistics = {"-vecnormalize.pkl": pickle.dumps(layer)} if layer else {}
@@ -48,19 +59,15 @@ def files_of(model: Any) -> dict[str, bytes]:
 def load_model(path: files.PathLike) -> Any:
     """A model to score, from its file or from a folder that `train` wrote.
 
-    It may be of Stable-Baselines3 or sb3-contrib. It is a pickle: opening it can run any code.
+    It may be a graph network, or of Stable-Baselines3 or sb3-contrib. Those two libraries' files
+    are pickles: opening one can run any code.
     """
-    path = Path(path)
-    if path.is_dir():
-        if not (path / FILE_NAME).is_file():
-            others = sorted(path.glob("*.zip")) + sorted(path.glob("models/*.zip"))
-            raise FileNotFoundError(
-                f"{path} is a folder with no {FILE_NAME}. Give one that `train` wrote, or a "
-                f"model's own file{f', such as {others[0]}' if others else ''}."
-            )
-        path /= FILE_NAME
+    path = _file_in(Path(path)) if Path(path).is_dir() else Path(path)
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}. Give one that `model.save` wrote.")
+    with path.open("rb") as file:  # a checkpoint's name ends in .zip, whatever it holds
+        if path.suffix.lower() == ".json" or file.read(1) == b"{":
+            return GraphModel.load(path)
     try:
         with zipfile.ZipFile(path) as archive:
             if "data" not in archive.namelist():
@@ -77,6 +84,20 @@ def load_model(path: files.PathLike) -> Any:
         f"{path} cannot be opened as a model: {cause}. Give a file that `model.save` wrote, "
         "or load it yourself and pass it to exact.score."
     )
+
+
+def _file_in(folder: Path) -> Path:
+    found = [path for name in (FILE_NAME, storage.FILE_NAME) if (path := folder / name).is_file()]
+    if len(found) == 2:
+        raise ValueError(f"{folder} holds two models. Give {found[0]} or {found[1]}.")
+    if not found:
+        patterns = "*.zip", "models/*.zip", "models/*.json"
+        others = [path for pattern in patterns for path in sorted(folder.glob(pattern))]
+        raise FileNotFoundError(
+            f"{folder} is a folder with no {FILE_NAME} or {storage.FILE_NAME}. Give one that "
+            f"`train` wrote, or a model's own file{f', such as {others[0]}' if others else ''}."
+        )
+    return found[0]
 
 
 def _algorithm_of(data: dict[str, Any]) -> Any:

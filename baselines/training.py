@@ -1,5 +1,6 @@
 """Training a baseline. It sees the environment alone, and the model returned is the last one."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,16 +8,20 @@ from typing import Any
 
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from repeater_gym.agents import gate
 from repeater_gym.baselines import algorithms
-from repeater_gym.baselines.callbacks import ProgressCallback
-from repeater_gym.baselines.saved import FILE_NAME, save_model
+from repeater_gym.baselines.callbacks import ProgressCallback, RateCallback
+from repeater_gym.baselines.graph import learning as graph
+from repeater_gym.baselines.graph.model import GraphModel
+from repeater_gym.baselines.saved import file_name, save_model
 from repeater_gym.chain import Chain, fields_of
 from repeater_gym.support import checks, files
 from repeater_gym.support.progress import Progress
 from repeater_gym.tasks import Task, task_named
 
+NAMES = (*algorithms.NAMES, graph.NAME)
 DEFAULT_STEPS = 8_000_000
 
 
@@ -29,39 +34,62 @@ def train(
     out: files.PathLike | None = None,
     callback: BaseCallback | None = None,
     progress: bool | None = None,
+    tensorboard: files.PathLike | None = None,
 ) -> Any:
-    """Train "ppo" or "dqn", and return the Stable-Baselines3 model.
+    """Train "ppo" or "dqn", and return the Stable-Baselines3 model; or "graph", a `GraphModel`.
 
     Args:
         chain: A chain, a task, or a task's name. By default, the default chain.
         steps: The most environment steps to take. By default 8 million, or the task's budget.
         seed: The same seed gives the same model, on the same machine and versions.
-        out: A folder for `model.zip`, which is also written if Ctrl-C or an error stops it.
-            A model already there is kept, under the name `model-1.zip` or the next that is free.
+        out: A folder for `model.zip` or `graph.json`, which is also written if Ctrl-C or an error
+            stops it. One already there is kept, as `model-1.zip` or the next name that is free.
         callback: A Stable-Baselines3 callback, such as `ExactGapCallback`.
         progress: Whether to show a bar on stderr. By default, on a terminal.
+        tensorboard: A folder for TensorBoard's log: `rollout/rate`, and what the callback records.
     """
-    algorithm = checks.one_of("algorithm", algorithm, algorithms.NAMES)
+    algorithm = checks.one_of("algorithm", algorithm, NAMES)
     if isinstance(chain, Task | str):
         task = task_named(chain)
     else:
         task = Task("", Chain() if chain is None else chain, DEFAULT_STEPS)
     steps = task.steps if steps is None else checks.whole("steps", steps, 1)
-    settings = algorithms.settings_for(algorithm, task.chain, steps)
-    model = algorithms.make(task.chain, settings, checked_seed(seed))
-    setattr(model, gate.CHAIN_ATTRIBUTE, fields_of(task.chain))
-    path = None if out is None else files.check_writable(Path(out) / FILE_NAME)
+    settings, seed = settings_for(algorithm, task.chain, steps), checked_seed(seed)
+    model: Any
+    if isinstance(settings, graph.Settings):
+        model, doing = graph.Learner(task.chain, settings, seed), "Training the graph network"
+    else:
+        model, doing = algorithms.make(task.chain, settings, seed), f"Training {algorithm.upper()}"
+        setattr(model, gate.CHAIN_ATTRIBUTE, fields_of(task.chain))
+    path = None if out is None else files.check_writable(Path(out) / file_name(algorithm))
     try:
-        learn(model, settings, steps, f"Training {algorithm.upper()}", progress, callback)
+        with _logging(model, tensorboard, steps) as loggers:
+            learn(model, settings, steps, doing, progress, callback, *loggers)
     except BaseException as stop:
         if path and model.num_timesteps:
             _keep(model, path)
             stop.add_note(f"The model so far, after {model.num_timesteps:,} steps, is in {path}")
         raise
-    setattr(model, gate.UPDATES_ATTRIBUTE, model._n_updates)
+    if isinstance(model, graph.Learner):
+        model = model.model()
+    else:
+        setattr(model, gate.UPDATES_ATTRIBUTE, model._n_updates)
     if path:
         _keep(model, path)
+    if isinstance(model, GraphModel) and model.longest < task.chain.n:
+        warnings.warn(
+            f"In {steps:,} steps the graph network delivered too seldom to go on to n="
+            f"{task.chain.n}: it has met at most {model.longest} nodes. Give it more steps.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return model
+
+
+def settings_for(algorithm: str, chain: Chain, steps: int) -> algorithms.Settings | graph.Settings:
+    if algorithm == graph.NAME:
+        return graph.settings_for(chain, steps)
+    return algorithms.settings_for(algorithm, chain, steps)
 
 
 def checked_seed(seed: Any, name: str = "seed") -> int:
@@ -70,16 +98,31 @@ def checked_seed(seed: Any, name: str = "seed") -> int:
 
 def learn(
     model: Any,
-    settings: algorithms.Settings,
+    settings: algorithms.Settings | graph.Settings,
     steps: int,
     doing: str,
     progress: bool | None,
-    callback: BaseCallback | None = None,
+    *callbacks: BaseCallback | None,
 ) -> None:
     """Learn for the whole rollouts that fit in `steps`."""
     steps -= steps % settings.rollout
     with Progress(progress) as bar, _one_thread():
-        model.learn(steps, [ProgressCallback(bar, doing, steps), *filter(None, [callback])])
+        model.learn(steps, [ProgressCallback(bar, doing, steps), *filter(None, callbacks)])
+
+
+@contextmanager
+def _logging(model: Any, folder: files.PathLike | None, steps: int) -> Iterator[list[BaseCallback]]:
+    """Within this the model logs to TensorBoard, if it trains with the callbacks that are given."""
+    if folder is None:
+        yield []
+        return
+    folder = str(files.check_writable(Path(folder, "events")).parent)
+    model.set_logger(logger := Logger(folder, [TensorBoardOutputFormat(folder)]))
+    try:
+        yield [RateCallback(max(steps // 100, 1))]
+    finally:
+        logger.close()
+        model.set_logger(Logger(None, []))
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Policies that users can call on observations, as in `env.step(policy(obs))`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -35,6 +36,16 @@ class StatePolicy:
         if np.ndim(obs) == 2:
             return chosen
         return int(chosen[0]) if mode == "discrete" else chosen[0]
+
+
+class AnyLengthPolicy(ABC):
+    """A deterministic policy made for `chain`, and also acts on chains of other lengths."""
+
+    chain: Chain
+
+    @abstractmethod
+    def agent_for(self, chain: Chain) -> Agent:
+        """The policy on this chain, or a `ValueError` that says why it cannot act there."""
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from repeater_gym.agents import models, modules
 from repeater_gym.agents.agent import Agent, Interface, checked_chances, interface
-from repeater_gym.agents.callables import BatchPolicy, StatePolicy
+from repeater_gym.agents.callables import AnyLengthPolicy, BatchPolicy, StatePolicy
 from repeater_gym.agents.compiled import NAMES, named_agent
 from repeater_gym.chain import Chain, check_same_states, checked_chain, flag_count
 from repeater_gym.slot import actions
@@ -27,6 +27,13 @@ def as_agent(
     deterministic = checks.switch("deterministic", deterministic)
     if isinstance(policy, str):
         return named_agent(chain, policy)
+    if isinstance(policy, AnyLengthPolicy):
+        if not deterministic:
+            raise ValueError(
+                "The graph network's nodes choose in turn, and it is scored only on its best "
+                "choices. Leave out deterministic=False, or --stochastic."
+            )
+        return policy.agent_for(chain)
     if found := models.trained(policy):
         return models.model_agent(chain, found, action_mode, observation, deterministic)
     if modules.is_module(policy):

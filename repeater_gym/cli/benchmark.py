@@ -16,7 +16,8 @@ def benchmark(
         Option(metavar="NAME", help="Repeat for several.", show_default="the first seven"),
     ] = None,
     algorithm: Annotated[
-        list[str] | None, Option(metavar="ppo|dqn", help="Likewise.", show_default="both")
+        list[str] | None,
+        Option(metavar="ppo|dqn|graph", help="Likewise.", show_default="ppo and dqn"),
     ] = None,
     seeds: Annotated[int, Option(metavar="N", help="Run the seeds 0 … N−1.")] = 3,
     steps: Annotated[

@@ -18,8 +18,8 @@ _PANEL = "The policy"
 Policy = Annotated[
     str,
     Argument(
-        help=f"One of {', '.join(policies.NAMES)}; a file that solve --out wrote; a model.zip, or "
-        "the folder that train wrote; or FILE.py:name, which runs that file."
+        help=f"One of {', '.join(policies.NAMES)}; a file that solve --out wrote; the folder that "
+        "train wrote, or a model.zip or graph.json; or FILE.py:name, which runs that file."
     ),
 ]
 ActionMode = Annotated[
@@ -87,15 +87,17 @@ def opened(text: str) -> Opened:
     if path.is_file():
         if path.suffix.lower() == ".py":
             return Opened(text, user_code.defined_in(path, name), (path, name))
-        return Opened(text, _model(path) if path.suffix.lower() == ".zip" else exact.load(path))
-    if text and path.is_dir() and (text not in policies.NAMES or (path / "model.zip").is_file()):
+        is_model = path.suffix.lower() in (".zip", ".json")
+        return Opened(text, _model(path) if is_model else exact.load(path))
+    trained = any((path / file).is_file() for file in ("model.zip", "graph.json"))
+    if text and path.is_dir() and (trained or text not in policies.NAMES):
         return Opened(text, _model(path))
     if path.suffix or len(path.parts) > 1:
         raise FileNotFoundError(f"POLICY is {text}, but there is no such file.")
     try:
         name = checks.one_of("POLICY", text, policies.NAMES)
     except ValueError as error:
-        others = "FILE.npz, model.zip, a folder that train wrote, or FILE.py:name"
+        others = "FILE.npz, model.zip, graph.json, a folder that train wrote, or FILE.py:name"
         raise ValueError(f"{error} Or give {others}.") from None
     return Opened(name, name)
 

@@ -17,7 +17,7 @@ from repeater_gym.support import checks, files
 
 @takes_chain
 def train(
-    algorithm: Annotated[str, Argument(metavar="ppo|dqn", help="The baseline to train.")],
+    algorithm: Annotated[str, Argument(metavar="ppo|dqn|graph", help="The baseline to train.")],
     given: ChainOptions,
     task: Annotated[
         str | None, Option(metavar="NAME", help="A benchmark task, in place of a chain.")
@@ -29,42 +29,47 @@ def train(
     seed: Annotated[int, Option(help="The seed of the agent and its environments.")] = 0,
     out: Annotated[
         Path | None,
-        Option(metavar="DIR", help="Where model.zip goes.", show_default="a new folder in runs/"),
+        Option(metavar="DIR", help="Where the model goes.", show_default="a new folder in runs/"),
+    ] = None,
+    tensorboard: Annotated[
+        Path | None, Option(metavar="DIR", help="Where to log for TensorBoard.", show_default=False)
     ] = None,
     json: shared.Json = False,
 ) -> None:
     """Train a baseline, save it, and score it. Ctrl-C saves the model so far."""
     setting = given.setting()
-    algorithm = checks.one_of("ALGORITHM", algorithm, ("ppo", "dqn"))
+    algorithm = checks.one_of("ALGORITHM", algorithm, ("ppo", "dqn", "graph"))
     if task is not None and given != ChainOptions():
         raise ValueError("Both --task and a chain were given. A task has its own chain: give one.")
     budget = parsing.budget(steps)
     from repeater_gym import baselines
-    from repeater_gym.baselines import suite
+    from repeater_gym.baselines import saved, suite
 
     chosen = None if task is None else suite.task_named(task)
     setting = Setting(chosen.chain) if chosen else setting
     chain = setting.chain
     out = out or files.unused_path(Path("runs", algorithm))
     try:
-        model = baselines.train(algorithm, chosen or chain, steps=budget, seed=seed, out=out)
+        model = baselines.train(
+            algorithm, chosen or chain, steps=budget, seed=seed, out=out, tensorboard=tensorboard
+        )
     except KeyboardInterrupt as interrupt:
         print("Stopped.", *getattr(interrupt, "__notes__", ()), file=sys.stderr)
         raise
-    print(f"Wrote {out / 'model.zip'}", file=sys.stderr)
+    path = out / saved.file_name(algorithm)
+    print(f"Wrote {path}", file=sys.stderr)
     run = {"algorithm": algorithm, "seed": seed, "steps": model.num_timesteps}
-    run["model"] = str(out / "model.zip")
+    run["model"] = str(path)
+    name = algorithm if algorithm == "graph" else algorithm.upper()
     try:
         score = exact.score(chain, model)
     except exact.TooLargeError:
-        _report_simulated(
-            setting, algorithm.upper(), suite.simulated(chain, model), run if json else None
-        )
+        _report_simulated(setting, name, suite.simulated(chain, model), run if json else None)
         return
     if json:
         output.print_json(output.score_record(setting, score) | run)
     else:
-        scores.print_score(setting, algorithm.upper(), score, beside_swap_asap=True)
+        scores.print_score(setting, name, score, beside_swap_asap=True)
 
 
 def _report_simulated(

@@ -1,0 +1,81 @@
+"""The environments that the graph network learns from: short chains first, and some throughout.
+
+On a long chain an untrained policy all but never delivers, so it would have nothing to learn from.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from repeater_gym.chain import Chain
+from repeater_gym.slot.dynamics import empty_states
+from repeater_gym.slot.observations import states_seen
+from repeater_gym.vector import RepeaterChainVectorEnv
+
+SHORTEST = 5
+SLOTS_A_LESSON = 96
+
+
+def shortened(chain: Chain, n: int) -> Chain:
+    """The chain's first n nodes, with no discards."""
+    p = chain.p[: n - 1] if isinstance(chain.p, tuple) else chain.p
+    p_s = chain.p_s[: n - 2] if isinstance(chain.p_s, tuple) else chain.p_s
+    return replace(chain, n=n, p=p, p_s=p_s, discard=False)
+
+
+class Curriculum:
+    """Three groups of environments. The last, with three quarters of them, has the `longest` chain.
+
+    Each lesson makes that `growth` nodes longer, and draws the others' lengths from those so far.
+
+    Attributes:
+        states: What each environment shows, with free nodes past the end of its chain.
+        lengths: Each one's nodes.
+        groups: Their rows in these two.
+    """
+
+    def __init__(
+        self, chain: Chain, count: int, growth: float, generator: np.random.Generator
+    ) -> None:
+        self._chain, self._growth, self._generator = chain, growth, generator
+        self._reach: float = min(SHORTEST, chain.n)
+        self._envs: dict[int, RepeaterChainVectorEnv] = {}
+        eighth = count // 8
+        self.groups = slice(0, eighth), slice(eighth, 2 * eighth), slice(2 * eighth, count)
+        self.states, self.lengths = empty_states(count, chain.n), np.zeros(count, np.int64)
+        self._begin_lesson()
+
+    @property
+    def longest(self) -> int:
+        return min(int(self._reach), self._chain.n)
+
+    def step(self, flags: np.ndarray) -> np.ndarray:
+        """Play a slot everywhere. Returns the rewards: 1 for a delivery."""
+        rewards = np.empty(len(flags), np.float32)
+        for rows, env in zip(self.groups, self._envs.values(), strict=True):
+            obs, rewards[rows], *_ = env.step(flags[rows, : env.chain.n - 2])
+            self.states[rows, : env.chain.n] = states_seen(env.chain, obs)
+        self._slots += 1
+        self._deliveries += rewards[self.groups[-1]].mean()
+        return rewards
+
+    def move_on(self) -> None:
+        """Begin the next lesson, if it is due. One lasts longer while deliveries are rare."""
+        if self._slots >= SLOTS_A_LESSON and self._deliveries >= 0.25:
+            self._reach += self._growth
+            self._begin_lesson()
+
+    def _begin_lesson(self) -> None:
+        self._slots, self._deliveries = 0, 0.0
+        shorter = self._generator.integers(min(SHORTEST, self.longest), self.longest + 1, size=2)
+        for k, (rows, n) in enumerate(zip(self.groups, [*shorter, self.longest], strict=True)):
+            if self.lengths[rows.start] != n:
+                env = self._envs[k] = RepeaterChainVectorEnv(
+                    rows.stop - rows.start,
+                    chain=shortened(self._chain, n),
+                    continuing=True,
+                    action_mode="multibinary",
+                )
+                obs, _ = env.reset(seed=int(self._generator.integers(2**62)))
+                self.states[rows], self.lengths[rows] = empty_states(1, self._chain.n), n
+                self.states[rows, :n] = states_seen(env.chain, obs)
