@@ -6,6 +6,7 @@ import pickle
 import random
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -247,3 +248,13 @@ def test_one_bar_shows_each_stage_of_the_work(monkeypatch):
     exact.approximate(CHAINS["max"], max_cutoff=8)
     assert {"Cutoff 8, 1 of 3: solving", "The real chain: simulating"} <= {*shown}
     assert "Solving" not in shown
+
+
+def test_a_stored_approximation_opens_and_acts_as_it_did():
+    near = exact.load(Path(__file__).parents[1] / "data" / "approximation-format-2.npz")
+    assert (near.chain, near.cutoffs, near.rate) == (
+        CHAINS["key"],
+        (6, 9, 12),
+        approx(0.00128869353),
+    )
+    assert exact.evaluate(near.chain, near).rate == approx(0.00128731771)
