@@ -40,6 +40,7 @@ sizes: $(READY)  ## States, time and memory by n and cutoff
 
 results: $(READY)  ## Train the baselines on whatever baselines/results lacks
 	$(BIN)/repeater-gym benchmark --out baselines/results
+	$(BIN)/repeater-gym benchmark --out baselines/results --algorithm graph --task open-12 --task open-17 --task open-33
 
 curves: $(READY)  ## Draw the baselines' learning curves
 	$(BIN)/python tools/curves.py
