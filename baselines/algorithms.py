@@ -1,7 +1,7 @@
-"""The two baselines: their settings, and what they add to Stable-Baselines3's DQN and PPO."""
+"""The two baselines and their settings. Where states repeat, they learn by `counting`."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.utils import LinearSchedule
 
 from repeater_gym.baselines.adapter import RepeaterVecEnv
+from repeater_gym.baselines.counting import CountingDQN, CountingPPO, Replay
 from repeater_gym.baselines.networks import ChainActorPolicy, ChainNetwork, ChainQPolicy
 from repeater_gym.chain import Chain, flag_count, is_symmetric
 from repeater_gym.slot.actions import bits_of_flags
@@ -16,6 +17,7 @@ from repeater_gym.support.errors import TooLargeError
 
 NAMES = ("ppo", "dqn")
 MAX_ACTION_BITS = 13
+_FEW_ACTION_BITS, _FEW_STATES = 8, 2**13
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,11 @@ class Settings:
         """With fewer environments and smaller batches, if the budget is too small for these."""
         settings = self
         while settings.envs > 1 and steps < 1_000 * settings.envs:
-            settings = replace(
-                settings, envs=settings.envs // 2, batch_size=max(settings.batch_size // 2, 32)
-            )
+            settings = settings.halved()
         return settings
+
+    def halved(self) -> Self:
+        return replace(self, envs=self.envs // 2, batch_size=max(self.batch_size // 2, 32))
 
     def model(self, policy: type, chain: Chain, seed: int) -> Any:
         raise NotImplementedError
@@ -76,6 +79,7 @@ class PPOSettings(Settings):
     n_epochs: int = 2
     gae_lambda: float = 0.5  # low, since a slot's luck says little of the action before it
     ent_coef: float = 0.01
+    algorithm: ClassVar[type[PPO]] = PPO
 
     @property
     def rollout(self) -> int:
@@ -87,7 +91,7 @@ class PPOSettings(Settings):
         own = {
             name: getattr(self, name) for name in ("n_steps", "n_epochs", "gae_lambda", "ent_coef")
         }
-        return PPO(policy, **arguments, **own)
+        return self.algorithm(policy, **arguments, **own)
 
 
 @dataclass(frozen=True)
@@ -126,10 +130,70 @@ class ChainDQN(DQN):
         return chosen, chosen
 
 
+@dataclass(frozen=True)
+class CountingPPOSettings(PPOSettings):
+    envs: int = 4096
+    batch_size: int = 4096 * 16  # the whole rollout
+    gamma: float = 0.99
+    learning_rate: float = 3e-3
+    n_epochs: int = 6
+    gae_lambda: float = 0.3
+    ent_coef: float = 0.1  # at the start. A small one settles early, on the first good policy
+    algorithm = CountingPPO
+
+
+@dataclass(frozen=True)
+class CountingDQNSettings(Settings):
+    """`batch_size` is for plain DQN, if that trains the model on."""
+
+    envs: int = 4096
+    gamma: float = 0.99
+    learning_rate: float = 3e-3
+    window: int = _FEW_ACTION_BITS  # a score of its own for each action
+    scale: float = 0.1
+    train_freq: int = 16  # steps in each environment, for each round
+    gradient_steps: int = 6  # in each round
+    states: int = 512  # this and the next are Replay's
+    widening: float = 0.8
+    exploration: float = 0.4  # falls from 1 to this over the first tenth
+
+    @property
+    def rollout(self) -> int:
+        return self.envs * self.train_freq
+
+    def model(self, policy: type, chain: Chain, seed: int) -> Any:
+        model: Any = CountingDQN(
+            policy,
+            buffer_size=DQNSettings.buffer_size,
+            learning_starts=0,
+            train_freq=self.train_freq,
+            gradient_steps=self.gradient_steps,
+            target_update_interval=self.rollout,
+            exploration_final_eps=self.exploration,
+            **self._arguments(chain, seed),
+        )
+        inputs = model.observation_space.shape[0]
+        model.replay = Replay(model.q_net.q_net, inputs, self.states, self.widening)
+        return model
+
+
+def has_few_states(chain: Chain) -> bool:
+    """Judged by the ways to fill the segments with links of any age, or none."""
+    if flag_count(chain) > _FEW_ACTION_BITS:
+        return False
+    return ((chain.cutoff or 0) + 2) ** (chain.n - 1) <= _FEW_STATES
+
+
 def settings_for(algorithm: str, chain: Chain, steps: int) -> Settings:
-    settings = PPOSettings() if algorithm == "ppo" else DQNSettings()
-    if flag_count(chain) > 8:  # states seldom repeat, so large batches are no longer cheap
-        settings = replace(settings, envs=512, batch_size=1024 if algorithm == "ppo" else 512)
+    settings: Settings
+    if has_few_states(chain):
+        settings = CountingPPOSettings() if algorithm == "ppo" else CountingDQNSettings()
+        if steps < 400 * settings.rollout:
+            settings = settings.halved()
+    else:
+        settings = PPOSettings() if algorithm == "ppo" else DQNSettings()
+        if flag_count(chain) > _FEW_ACTION_BITS:  # large batches are no longer cheap
+            settings = replace(settings, envs=512, batch_size=1024 if algorithm == "ppo" else 512)
     return settings.fitted(steps)
 
 

@@ -3,45 +3,18 @@
 Saved models name these classes and hold their weights: paths, arguments and layers must stay.
 """
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
-import numpy as np
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import nn
 
-from repeater_gym.slot.keys import MISSING, empty_table
+from repeater_gym.baselines.tally import Numbering
 from repeater_gym.slot.observations import FEATURES, HELD
-from repeater_gym.support.jit import kernel
 
 _FORBIDDEN = -1e4  # the score of an action that names a node which is not ready
-
-
-@kernel
-def _find_distinct(rows: np.ndarray, table: np.ndarray, first: np.ndarray, back: np.ndarray) -> int:
-    count, last = 0, len(table) - 1
-    for i in range(len(rows)):
-        mixed = 0
-        for word in rows[i]:
-            mixed = (mixed ^ (mixed >> 29) ^ word) * 0x2545F4914F6CDD1D
-        place = (mixed >> 32) & last
-        while table[place] != MISSING and not _same(rows[first[table[place]]], rows[i]):
-            place = (place + 1) & last
-        if table[place] == MISSING:
-            table[place], first[count] = count, i
-            count += 1
-        back[i] = table[place]
-    return count
-
-
-@kernel
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    differences = 0
-    for k in range(len(a)):
-        differences |= a[k] ^ b[k]
-    return differences == 0
 
 
 def distinct(obs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -49,10 +22,9 @@ def distinct(obs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
 
     A large batch holds few states many times over, so the layers need run on those alone.
     """
-    rows = np.ascontiguousarray(obs.detach().cpu().numpy()).view(np.int64)
-    first, back = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
-    count = _find_distinct(rows, empty_table(len(rows) // 2 + 1).ravel(), first, back)
-    return obs[torch.from_numpy(first[:count])], torch.from_numpy(back).to(obs.device)
+    numbering = Numbering(obs.shape[1])
+    back = numbering(obs.detach().cpu().numpy())
+    return torch.tensor(numbering.rows, device=obs.device), torch.from_numpy(back).to(obs.device)
 
 
 def layers(inputs: int, width: int, outputs: int) -> nn.Sequential:
@@ -66,6 +38,20 @@ def layers(inputs: int, width: int, outputs: int) -> nn.Sequential:
 
 def flags_of(numbers: torch.Tensor, count: int) -> torch.Tensor:
     return (numbers[:, None] >> torch.arange(count)) & 1
+
+
+class Reading(NamedTuple):
+    """What `ChainNetwork` makes of observations before any weight comes in, a row for each."""
+
+    seen: torch.Tensor
+    allowed: torch.Tensor  # which parts
+    turned: torch.Tensor
+
+    def at(self, rows: torch.Tensor) -> "Reading":
+        return Reading(*(one.index_select(0, rows) for one in self))
+
+    def followed_by(self, more: "Reading") -> "Reading":
+        return Reading(*map(torch.cat, zip(self, more, strict=True)))
 
 
 class ChainNetwork(nn.Module):
@@ -107,20 +93,28 @@ class ChainNetwork(nn.Module):
         return torch.cat([held[:, 1:-1:2] * held[:, 2::2], held[:, ::2]], 1)[:, : self.count]
 
     def forward(self, obs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """The allowed actions' scores have mean 0, since each window's allowed parts have."""
+        return self.judge(self.read(obs))
+
+    def read(self, obs: torch.Tensor) -> Reading:
         allowed = (1 - self.effective(obs)) @ self.part_flags == 0
+        turned = allowed.new_zeros((len(obs), 1))
         if self.mirror:
-            image = obs.view(len(obs), -1, FEATURES).flip(1).flatten(1)
+            image = obs.unflatten(1, (-1, FEATURES)).flip(1).flatten(1)
             turned = (image - obs).gather(1, (image != obs).byte().argmax(1, keepdim=True)) > 0
             obs = torch.where(turned, image, obs)
-        seen = torch.cat([obs, self.effective(obs)], 1)
+        return Reading(torch.cat([obs, self.effective(obs)], 1), allowed, turned)
+
+    def judge(self, reading: Reading) -> tuple[torch.Tensor, torch.Tensor]:
+        """The allowed actions' scores have mean 0, since each window's allowed parts have."""
+        seen, allowed, turned = reading
         parts = self.scale * self.part_layers(seen)
         if self.mirror:
             parts = torch.where(turned, parts.index_select(1, self.mirrored), parts)
-        parts, allowed = (x.view(len(obs), -1, self.patterns) for x in (parts, allowed))
+        parts, allowed = (x.view(len(seen), -1, self.patterns) for x in (parts, allowed))
         parts = parts - (parts * allowed).sum(2, keepdim=True) / allowed.sum(2, keepdim=True)
         parts = parts.masked_fill(~allowed, _FORBIDDEN).flatten(1)
-        return self.value_layers(seen), parts @ self.action_parts.T
+        one_window = allowed.shape[1] == 1
+        return self.value_layers(seen), parts if one_window else parts @ self.action_parts.T
 
 
 def best_actions(scores: torch.Tensor) -> torch.Tensor:

@@ -1,0 +1,72 @@
+"""Learning from counts, against the same sums taken one step at a time."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from pytest import approx
+from stable_baselines3 import DQN, PPO
+
+from repeater_gym import Chain, baselines, exact
+from repeater_gym.baselines import TASKS, RepeaterVecEnv, algorithms
+from repeater_gym.baselines.networks import ChainActorPolicy
+from repeater_gym.baselines.tally import Numbering, Tally
+
+
+def test_rows_keep_their_numbers_as_the_table_grows():
+    generator, numbering, plain = np.random.default_rng(0), Numbering(4), {}
+    for size in (0, 1, 3, 50, 2, 3000):
+        rows = generator.integers(6, size=(size, 4)).astype(np.float32)
+        assert numbering(rows).tolist() == [plain.setdefault(tuple(r), len(plain)) for r in rows]
+    assert [*map(tuple, numbering.rows)] == list(plain)
+
+
+def test_a_tally_has_the_sums_of_its_steps():
+    generator, tally, steps = np.random.default_rng(0), Tally(2, 4), []
+    now = tally.states(np.zeros((40, 2)))
+    for most in range(1, 30):
+        actions, rewards = generator.integers(4, size=40), generator.random(40)
+        before, now = now, tally.states(generator.integers(most, size=(40, 2)) // 3)
+        tally.add(before, actions, rewards, now)
+        steps += zip(before, actions, rewards, now, strict=True)
+    values = generator.random(len(tally.states))
+    totals = np.zeros((len(values), 4))
+    for state, action, reward, after in steps:
+        totals[state, action] += reward + values[after]
+    assert tally.totals(values) == approx(totals)
+    tries = {place: count for place, count in np.ndenumerate(tally.tries) if count}
+    assert tries == Counter(step[:2] for step in steps)
+
+
+@pytest.mark.parametrize("chain", [Chain(), TASKS["key-4"].chain])
+def test_ppo_on_counts_takes_the_steps_of_plain_ppo(chain):
+    def change(kind, ent_coef):
+        settings = kind(32, 512, 0.99, n_epochs=8, gae_lambda=0.3, ent_coef=ent_coef)
+        model = settings.model(ChainActorPolicy, chain, 0)
+        model.policy.optimizer = torch.optim.SGD(model.policy.parameters())
+        model.lr_schedule, model.clip_range = lambda _: 0.5, lambda _: 0.02  # many are clipped
+        start = model.policy.parameters_to_vector()
+        model.learn(1024, lambda *_: model.num_timesteps <= 512)  # one update, halfway through
+        return model.policy.parameters_to_vector() - start
+
+    ours, plain = change(algorithms.CountingPPOSettings, 0.4), change(algorithms.PPOSettings, 0.1)
+    assert np.abs(ours - plain).max() < 1e-3 * np.abs(plain).max()
+
+
+@pytest.mark.parametrize(("name", "kind"), [("ppo", PPO), ("dqn", DQN)])
+def test_a_baseline_trains_on_soundly_from_its_file_and_in_other_environments(name, kind, tmp_path):
+    model = baselines.train(name, steps=256_000, out=tmp_path)
+    loaded = kind.load(tmp_path / "model.zip", env=RepeaterVecEnv(64, continuing=True))
+    model.set_env(RepeaterVecEnv(model.n_envs, continuing=True, max_episode_steps=50))
+    for one in (model, loaded):
+        before = one.policy.parameters_to_vector()
+        assert exact.score(Chain(), one.learn(30_000)).gap < 0.01
+        assert not np.array_equal(one.policy.parameters_to_vector(), before)
+
+
+def test_only_chains_with_few_states_are_learnt_by_counting():
+    few = {name for name, task in TASKS.items() if algorithms.has_few_states(task.chain)}
+    assert few == {name for name in TASKS if not name.startswith("open")}
+    for name, kind in (("ppo", PPO), ("dqn", algorithms.ChainDQN)):
+        assert type(baselines.train(name, Chain(4, cutoff=200), steps=48)) is kind
