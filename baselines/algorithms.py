@@ -153,9 +153,10 @@ class CountingDQNSettings(Settings):
     scale: float = 0.1
     train_freq: int = 16  # steps in each environment, for each round
     gradient_steps: int = 6  # in each round
-    states: int = 512  # this and the next are Replay's
+    states: int = 512  # this and the next two are Replay's
     widening: float = 0.8
-    exploration: float = 0.4  # falls from 1 to this over the first tenth
+    doubt: float = 0.3
+    exploration: float = 0.1  # falls from 1 to this over the first tenth
 
     @property
     def rollout(self) -> int:
@@ -173,7 +174,7 @@ class CountingDQNSettings(Settings):
             **self._arguments(chain, seed),
         )
         inputs = model.observation_space.shape[0]
-        model.replay = Replay(model.q_net.q_net, inputs, self.states, self.widening)
+        model.replay = Replay(model.q_net.q_net, inputs, self.states, self.widening, self.doubt)
         return model
 
 

@@ -11,7 +11,7 @@ import torch
 from stable_baselines3 import DQN, PPO
 from torch import nn
 
-from repeater_gym.baselines.networks import ChainActorPolicy, ChainNetwork, best_actions
+from repeater_gym.baselines.networks import ChainActorPolicy, ChainNetwork
 from repeater_gym.baselines.soap import Soap
 from repeater_gym.baselines.tally import Numbering, Tally
 from repeater_gym.slot.actions import bits_of_flags
@@ -80,28 +80,32 @@ class Replay:
         states: How many to draw for an update.
         widening: Advantage learning (Bellemare and others, 2016): a target falls by this share of
             how far its action is behind the best. That averages the targets' errors over rounds.
+        doubt: Each round acts on scores with noise of this over the root of their tries. So the
+            steps go to the close choices that are still open, as in Thompson sampling.
     """
 
     FAR_BEHIND = 0.03  # no action needs to fall further
     SMALL_ERROR = 0.01  # Huber's: the fit is not spent on large errors of hopeless actions
 
-    def __init__(self, network: ChainNetwork, inputs: int, states: int, widening: float) -> None:
-        self._network, self._states, self._widening = network, states, widening
+    def __init__(
+        self, network: ChainNetwork, inputs: int, states: int, widening: float, doubt: float
+    ) -> None:
+        self._network, self._states, self._widening, self._doubt = network, states, widening, doubt
         self._tally, self._soap = Tally(inputs, 2**network.count), Soap(network.parameters())
         self._reading = network.read(torch.zeros(0, inputs))
-        self._greedy = self._effective = self._now = np.zeros(0, np.int64)
+        self._chosen = self._effective = self._now = np.zeros(0, np.int64)
 
     def see(self, obs: np.ndarray) -> None:
         self._now = self._tally.states(obs)
-        if len(rows := self._tally.states.rows[len(self._greedy) :]):
+        if len(rows := self._tally.states.rows[len(self._chosen) :]):
             effective = bits_of_flags(self._network.effective(torch.tensor(rows)).long().numpy())
             self._effective = np.append(self._effective, effective)
-            self._greedy = np.append(self._greedy, np.zeros_like(effective))  # until the next round
+            self._chosen = np.append(self._chosen, np.zeros_like(effective))  # until the next round
 
     def act(self, exploration: float, generator: np.random.Generator) -> np.ndarray:
         now = self._now
         random = generator.integers(2**self._network.count, size=len(now)) & self._effective[now]
-        return np.where(generator.random(len(now)) < exploration, random, self._greedy[now])
+        return np.where(generator.random(len(now)) < exploration, random, self._chosen[now])
 
     def add(self, actions: np.ndarray, rewards: np.ndarray, obs: np.ndarray) -> None:
         before = self._now
@@ -115,9 +119,9 @@ class Replay:
             self._reading = self._reading.followed_by(network.read(torch.tensor(rows)))
         with torch.no_grad():
             values, scores = network.judge(self._reading)
-        best = best_actions(scores)
-        top = scores.gather(1, best[:, None])
-        self._greedy = best.numpy()
+        top = scores.amax(1, keepdim=True)
+        draws = generator.standard_normal(scores.shape, np.float32)
+        self._chosen = (scores.numpy() + self._doubt * draws / np.sqrt(tally.tries + 1)).argmax(1)
         totals = tally.totals(gamma * (values + top)[:, 0].numpy())
         # By square roots of counts, which is between learning what is common and learning it all.
         marks = np.sqrt(tally.tries.sum(1)).cumsum()
