@@ -47,16 +47,11 @@ class Settings:
     def halved(self) -> Self:
         return replace(self, envs=self.envs // 2, batch_size=max(self.batch_size // 2, 32))
 
-    def model(self, policy: type, chain: Chain, seed: int) -> Any:
+    def model(self, policy: Any, chain: Chain, seed: int) -> Any:
         raise NotImplementedError
 
     def _arguments(self, chain: Chain, seed: int) -> dict[str, Any]:
-        if flag_count(chain) > MAX_ACTION_BITS:
-            raise TooLargeError(
-                f"n={chain.n}{' with discards' * chain.discard} has 2^{flag_count(chain)} Discrete "
-                f"actions, past the baselines' limit of 2^{MAX_ACTION_BITS}. Train an agent of "
-                'your own, with action_mode="multibinary".'
-            )
+        check_actions(chain)
         mirror = is_symmetric(chain) and not chain.discard
         shape = {"width": self.width, "window": self.window, "scale": self.scale, "mirror": mirror}
         return {
@@ -178,6 +173,15 @@ class CountingDQNSettings(Settings):
         return model
 
 
+def check_actions(chain: Chain) -> None:
+    if flag_count(chain) > MAX_ACTION_BITS:
+        raise TooLargeError(
+            f"n={chain.n}{' with discards' * chain.discard} has 2^{flag_count(chain)} Discrete "
+            f"actions, past the baselines' limit of 2^{MAX_ACTION_BITS}. "
+            'Train "graph", or an agent of your own with action_mode="multibinary".'
+        )
+
+
 def has_few_states(chain: Chain) -> bool:
     """Judged by the ways to fill the segments with links of any age, or none."""
     if flag_count(chain) > _FEW_ACTION_BITS:
@@ -186,6 +190,7 @@ def has_few_states(chain: Chain) -> bool:
 
 
 def settings_for(algorithm: str, chain: Chain, steps: int) -> Settings:
+    check_actions(chain)
     settings: Settings
     if has_few_states(chain):
         settings = CountingPPOSettings() if algorithm == "ppo" else CountingDQNSettings()

@@ -110,7 +110,7 @@ class Table:
 
     def _plan(self, tally: Tally, values: np.ndarray, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
         """Each state's value over the worst one's, and its best action."""
-        tried = tally.tries.any(1)
+        tried = tally.tries.sum(1) > 0
         values = np.pad(values, (0, len(tried) - len(values)))
         # Each action is given one more try, which led to the worst state. Otherwise the plan
         # would head for the rare states where an action happened to be lucky.
@@ -129,6 +129,7 @@ def _look_up(table: dict[bytes, int], obs: np.ndarray) -> np.ndarray:
 
 def agent_for(name: str, task: Task) -> PlainPPO | PlainDQN | Table:
     if name != "table":
+        algorithms.check_actions(task.chain)
         return (PlainPPO() if name == "ppo-mlp" else PlainDQN()).fitted(task.steps)
     if not algorithms.has_few_states(task.chain):
         raise TooLargeError(

@@ -10,13 +10,14 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
 
 from repeater_gym.agents import models
-from repeater_gym.baselines import algorithms, saved, suite
+from repeater_gym.baselines import algorithms, references, saved, suite
 from repeater_gym.baselines.callbacks import ExactGapCallback
 from repeater_gym.baselines.graph.model import GraphModel
 from repeater_gym.baselines.results_table import ASSUMED, KEY_COLUMNS, Results, key_of, ledger
@@ -69,8 +70,9 @@ def benchmark(
 
     Args:
         agents: Your own `function(task, seed)`, which trains on `task.chain` for at most
-            `task.steps` steps and returns a policy; or "ppo", "dqn" or "graph"; or a list of these;
-            or a dict that names your functions. By default, "ppo" and "dqn".
+            `task.steps` steps and returns a policy; or "ppo", "dqn" or "graph"; or one of the
+            references "table", "ppo-mlp" and "dqn-mlp"; or a list of these; or a dict that names
+            your functions. By default, "ppo" and "dqn".
         tasks: Tasks or their names. By default, the first seven of `TASKS`.
         seeds: The seeds, or how many, counted from 0.
         steps: A budget in place of each task's own.
@@ -89,8 +91,9 @@ def benchmark(
         seeds = [checked_seed(seed, "A seed") for seed in _listed("seeds", seeds, ())]
     else:
         seeds = list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS)))
-    for task in chosen if "graph" in trainers.values() else ():
-        settings_for("graph", task.chain, task.steps)  # refuses a task before any run begins
+    for task, trainer in product(chosen, trainers.values()):
+        if isinstance(trainer, str):
+            settings_of(trainer, task)  # refuses a task before any run begins
     runs = {
         key_of(_heading(task, name, seed)): partial(_run, task, name, trainer, seed)
         for task in chosen
@@ -143,7 +146,8 @@ def _named(agents: Any) -> dict[str, Trainer | str]:
     listed = _listed(
         "agents", agents.values() if isinstance(agents, Mapping) else agents, algorithms.NAMES
     )
-    trainers = [one if callable(one) else checks.one_of("agent", one, NAMES) for one in listed]
+    known = (*NAMES, *references.NAMES)
+    trainers = [one if callable(one) else checks.one_of("agent", one, known) for one in listed]
     own_names = (
         one if isinstance(one, str) else getattr(one, "__name__", "agent") for one in trainers
     )
@@ -160,11 +164,17 @@ def _heading(task: Task, agent: str, seed: int) -> Row:
     return {"task": task.name, "agent": agent, "seed": seed, "steps": task.steps, "chain": chain}
 
 
+def settings_of(agent: str, task: Task) -> str:
+    if agent in references.NAMES:
+        return str(references.agent_for(agent, task))
+    return str(settings_for(agent, task.chain, task.steps))
+
+
 def _run(task: Task, name: str, trainer: Trainer | str, seed: int) -> _Outcome:
     settings, start = "", time.perf_counter()
     curve: tuple[float, ...] = ()
     if isinstance(trainer, str):
-        settings = str(settings_for(trainer, task.chain, task.steps))
+        settings = settings_of(trainer, task)
         policy, curve = _baseline(trainer, task, seed)
     else:
         policy = trainer(task, seed)
@@ -196,7 +206,9 @@ def _files_of(policy: Any, unscored: bool) -> tuple[dict[str, bytes], str]:
 
 
 def _baseline(algorithm: str, task: Task, seed: int) -> tuple[Any, tuple[float, ...]]:
-    """The model, and its exact gap after each tenth of the budget."""
+    """The model, and its exact gap after each tenth of the budget. A reference has no curve."""
+    if algorithm in references.NAMES:
+        return references.agent_for(algorithm, task).trained(task, seed), ()
     try:
         watch = ExactGapCallback(task.chain, max(task.steps // CURVE_POINTS, 1))
     except TooLargeError:

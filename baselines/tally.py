@@ -41,8 +41,8 @@ class Numbering:
     """Gives each distinct row a number, in the order that they first come."""
 
     def __init__(self, width: int, dtype: type = np.float32) -> None:
-        self._known, self._count = np.empty((0, width), dtype), 0
-        self._table = np.full(1, MISSING, np.int32)
+        self._known: np.ndarray = np.empty((0, width), dtype)
+        self._table, self._count = np.full(1, MISSING, np.int32), 0
 
     def __len__(self) -> int:
         return self._count

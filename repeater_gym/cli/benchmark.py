@@ -17,7 +17,11 @@ def benchmark(
     ] = None,
     algorithm: Annotated[
         list[str] | None,
-        Option(metavar="ppo|dqn|graph", help="Likewise.", show_default="ppo and dqn"),
+        Option(
+            metavar="NAME",
+            help="Likewise: ppo, dqn or graph, or the references table, ppo-mlp and dqn-mlp.",
+            show_default="ppo and dqn",
+        ),
     ] = None,
     seeds: Annotated[int, Option(metavar="N", help="Run the seeds 0 … N−1.")] = 3,
     steps: Annotated[

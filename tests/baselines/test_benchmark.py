@@ -139,21 +139,19 @@ def test_a_task_too_large_to_solve_is_simulated_beside_the_best_named_policy(mon
 
 
 def test_the_committed_results_are_of_todays_tasks_and_settings():
-    from repeater_gym.baselines.training import settings_for
+    from repeater_gym.baselines.runs import settings_of
 
     results = Results.load()
     assert {(row["task"], row["agent"], row["seed"]) for row in results.rows} >= {
         (task, agent, seed)
-        for task in DEFAULT_TASKS
+        for task in (*DEFAULT_TASKS, "key-4", "key-5")
         for agent in ("ppo", "dqn")
         for seed in range(3)
     }
     for row in results.rows:
         task = TASKS[row["task"]]
-        assert (row["steps"], row["settings"]) == (
-            task.steps,
-            str(settings_for(row["agent"], task.chain, task.steps)),
-        )
+        assert (row["steps"], row["settings"]) == (task.steps, settings_of(row["agent"], task))
+    assert all(list(line["gaps"]) == [0, 1, 2] for line in results.summary())
     assert str(results) in (Path(__file__).parents[2] / "docs" / "benchmark.md").read_text("utf-8")
 
 
