@@ -38,9 +38,13 @@ bench: .venv/.bench  ## Speed, as ratios to peers
 sizes: $(READY)  ## States, time and memory by n and cutoff
 	$(BIN)/python benchmarks/sizes.py
 
+TRAIN := $(BIN)/repeater-gym benchmark --out baselines/results
+
 results: $(READY)  ## Train the baselines on whatever baselines/results lacks
-	$(BIN)/repeater-gym benchmark --out baselines/results
-	$(BIN)/repeater-gym benchmark --out baselines/results --algorithm graph --task open-12 --task open-17 --task open-33
+	$(TRAIN)
+	$(TRAIN) $(addprefix --task ,key-4 key-5)
+	$(TRAIN) $(addprefix --task ,nested-5 patient-5 sparse-5 uneven-5 key-5) $(addprefix --algorithm ,table ppo-mlp dqn-mlp)
+	$(TRAIN) $(addprefix --task ,open-12 open-17 open-33) --algorithm graph
 
 curves: $(READY)  ## Draw the baselines' learning curves
 	$(BIN)/python tools/curves.py

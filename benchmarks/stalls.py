@@ -1,4 +1,4 @@
-"""Why agents stall on the sparse tasks: `python benchmarks/stalls.py`.
+"""What makes the sparse tasks hard: `python benchmarks/stalls.py`.
 
 It uses the solver to take the learning problem apart. Nothing here trains an agent.
 """

@@ -3,15 +3,15 @@
 import numpy as np
 from matplotlib.ticker import LogLocator
 
-from repeater_gym.baselines import Results
+from repeater_gym.baselines import TASKS, Results
 from repeater_gym.drawing import plots
 
 FLOOR = 1e-5  # a gap of 0 has no place on a log scale
 
 if __name__ == "__main__":
     rows = [row for row in Results.load().rows if row["curve"]]
-    tasks = sorted({row["task"] for row in rows}, key=lambda name: (name[-1], name))
-    figure, panels = plots.panels(2, 3)
+    tasks = sorted({row["task"] for row in rows}, key=list(TASKS).index)
+    figure, panels = plots.panels(2, 4)
     for axes, task in zip(panels, tasks, strict=True):
         for agent, colour in zip(("ppo", "dqn"), plots.COLOURS, strict=False):
             runs = [row for row in rows if (row["task"], row["agent"]) == (task, agent)]

@@ -1,4 +1,4 @@
-"""`make lengths`: the picture and the second table of docs/long-chains.md.
+"""`make lengths`: the picture and the table of docs/long-chains.md.
 
 It takes a benchmark's folder, and first trains the graph networks that are not there.
 """
@@ -52,9 +52,11 @@ def draw(lines, optima):
     ratios.plot(list(optima), [time / pairing[n][0] for n, time in optima.items()], **dots)
     slots.set(xlabel="nodes", ylabel="delivery time (slots)", yscale="log")
     slots.yaxis.set_major_formatter("{x:,.0f}")
-    slots.legend(frameon=False)
     ratios.set(xlabel="nodes", ylabel="time, as a share of pairing's", ylim=(0.55, 1.25))
     plots.in_percent(ratios.yaxis)
+    figure.legend(
+        *slots.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
     plots.save(figure, "docs/images/lengths.png", dpi=110)
 
 

@@ -12,16 +12,6 @@ from repeater_gym.exact import grid
 GRID = {"n": 5, "p": [0.3, 0.9, (0.9, 0.3, 0.6, 0.8)], "p_s": [0.5, 1], "cutoff": [2, None]}
 
 
-@pytest.fixture
-def solved(monkeypatch):
-    """The chains that sweeps solve from here on."""
-    chains, solve = [], grid.solve
-    monkeypatch.setattr(
-        grid, "solve", lambda chain, **more: chains.append(chain) or solve(chain, **more)
-    )
-    return chains
-
-
 def test_the_command_writes_the_reference_values_and_marks_what_it_cannot_solve(cli):
     ran = cli(
         "sweep --n 30 --n 5 --p 0.3:0.9:0.1 --p-s 0.5 --cutoff 2:6:4 --cutoff None --out s.csv"

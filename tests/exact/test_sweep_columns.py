@@ -17,15 +17,6 @@ DATA = Path(__file__).parents[1] / "data"
 KEY = {"discard": True, "swap_age": "sum", "objective": SecretKey(0.99, 50)}
 
 
-@pytest.fixture
-def solved(monkeypatch):
-    chains, solve = [], grid.solve
-    monkeypatch.setattr(
-        grid, "solve", lambda chain, **more: chains.append(chain) or solve(chain, **more)
-    )
-    return chains
-
-
 def cells(path, **dialect):
     with Path(path).open(newline="") as file:
         return list(csv.DictReader(file, **dialect))
