@@ -10,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["OMP_NUM_THREADS"] = "1"  # test workers share the cores
+os.environ["COLUMNS"] = "200"  # notes fold at the terminal's edge, which must not be inherited
 
 settings.register_profile(
     "seeded",

@@ -10,6 +10,7 @@ probability is stored: it is quicker to find it from a run's nodes than to read 
 
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -117,11 +118,8 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
     def pieces(listing: Callable[..., Any], keys: np.ndarray, *known: Any) -> Iterator[Any]:
         nonlocal done
         parts = [keys[low:high] for low, high in spans(len(keys), _STATES_A_PIECE)]
-        for part, listed in zip(
-            parts,
-            in_threads(lambda part: listing(shape, part, *known), parts, threads),
-            strict=True,
-        ):
+        results = in_threads(lambda part: listing(shape, part, *known), parts, threads)
+        for part, listed in zip(parts, pools.enter_context(closing(results)), strict=True):
             progress.update("Building the MDP", (done := done + len(part)) / work)
             yield listed
 
@@ -150,12 +148,13 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
     def tosses(shape: Shape, keys: np.ndarray) -> tuple[np.ndarray]:
         return (afterstates.list_tosses(shape, keys, table, others.table, len(slots)),)
 
-    join_counts, join_edges = gathered(joins(), 2)
-    (toss_rows,) = gathered(pieces(tosses, others.keys), 1)
-    keys, others = np.concatenate([slots, others.keys]), Numbering()  # its table is large
-    dropping = slots[: len(slots) * chain.discard]
-    drop_counts, drops = gathered(pieces(afterstates.list_drops, dropping, table), 2)
-    counts, options, paths = gathered(pieces(list_options, states.decisions, table), 3)
+    with ExitStack() as pools:  # or a kept traceback would keep their threads
+        join_counts, join_edges = gathered(joins(), 2)
+        (toss_rows,) = gathered(pieces(tosses, others.keys), 1)
+        keys, others = np.concatenate([slots, others.keys]), Numbering()  # its table is large
+        dropping = slots[: len(slots) * chain.discard]
+        drop_counts, drops = gathered(pieces(afterstates.list_drops, dropping, table), 2)
+        counts, options, paths = gathered(pieces(list_options, states.decisions, table), 3)
     graph = Graph(
         Edges(starts_of(counts), options),
         paths,

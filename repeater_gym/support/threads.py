@@ -7,7 +7,7 @@ layers are unsafe either under a later fork or when two threads call them at onc
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -49,7 +49,7 @@ def spans(count: int, size: int) -> list[tuple[int, int]]:
 
 def in_threads(
     work: Callable[[T], R], pieces: Sequence[T], threads: int, stop: threading.Event | None = None
-) -> Iterator[R]:
+) -> Generator[R, None, None]:
     """`map`, in order. Few pieces run ahead, which bounds memory and the wait after Ctrl-C.
 
     `stop` is set at the end, also an early one, so that long pieces can watch it and leave.

@@ -117,7 +117,7 @@ def test_a_cap_on_address_space_is_respected(python):
         resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30, 6 * 2**30))
         from repeater_gym import Chain, exact
         try:
-            exact.solve(Chain(12, 0.5, 0.5, 2))
+            exact.solve(Chain(13, 0.5, 0.5, 2))
         except exact.TooLargeError as error:
             print(error)
     """)
@@ -140,7 +140,8 @@ def test_ctrl_c_stops_long_work_and_its_threads(python, work):
         try:
             {work}
         except KeyboardInterrupt:
-            timer.join()
+            for other in set(threading.enumerate()) - {{threading.current_thread()}}:
+                other.join(10)  # one that was just starting ends by itself, a moment later
             print(threading.active_count(), round(exact.solve(Chain()).delivery_time, 4))
     """)
     assert printed == "1 8.3166\n"
