@@ -131,7 +131,7 @@ def test_a_cap_on_address_space_is_respected(python):
 )
 def test_ctrl_c_stops_long_work_and_its_threads(python, work):
     printed = python(f"""
-        import os, signal, threading
+        import os, signal, threading, time
         from repeater_gym import Chain, exact, simulate
         exact.solve(Chain()), simulate(Chain(), "nested", 10)
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
@@ -140,9 +140,11 @@ def test_ctrl_c_stops_long_work_and_its_threads(python, work):
         try:
             {work}
         except KeyboardInterrupt:
-            for other in set(threading.enumerate()) - {{threading.current_thread()}}:
-                other.join(10)  # one that was just starting ends by itself, a moment later
-            print(threading.active_count(), round(exact.solve(Chain()).delivery_time, 4))
+            def alive():
+                return sum(one.is_alive() for one in threading.enumerate())
+            for _ in range(100):  # a thread that was just starting ends by itself, a moment later
+                time.sleep(0.1 * (alive() > 1))
+            print(alive(), round(exact.solve(Chain()).delivery_time, 4))
     """)
     assert printed == "1 8.3166\n"
 
