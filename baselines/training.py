@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
@@ -16,6 +15,7 @@ from repeater_gym.baselines.callbacks import ProgressCallback, RateCallback
 from repeater_gym.baselines.graph import learning as graph
 from repeater_gym.baselines.graph.model import GraphModel
 from repeater_gym.baselines.saved import file_name, save_model
+from repeater_gym.baselines.threads import one_thread
 from repeater_gym.chain import Chain, fields_of
 from repeater_gym.support import checks, files
 from repeater_gym.support.progress import Progress
@@ -106,7 +106,7 @@ def learn(
 ) -> None:
     """Learn for the whole rollouts that fit in `steps`."""
     steps -= steps % settings.rollout
-    with Progress(progress) as bar, _one_thread():
+    with Progress(progress) as bar, one_thread():
         model.learn(steps, [ProgressCallback(bar, doing, steps), *filter(None, callbacks)])
 
 
@@ -123,17 +123,6 @@ def _logging(model: Any, folder: files.PathLike | None, steps: int) -> Iterator[
     finally:
         logger.close()
         model.set_logger(Logger(None, []))
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """The networks are too small to gain from more, and sums would depend on their number."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _keep(model: Any, path: Path) -> None:

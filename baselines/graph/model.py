@@ -11,6 +11,7 @@ from torch import nn
 from repeater_gym.agents.agent import Agent
 from repeater_gym.agents.callables import AnyLengthPolicy, StatePolicy
 from repeater_gym.baselines.graph import storage, views
+from repeater_gym.baselines.threads import one_thread
 from repeater_gym.chain import Chain, ages_are_summed, checked_chain, flag_count
 from repeater_gym.slot import observations
 from repeater_gym.slot.dynamics import kernel_cutoff
@@ -100,6 +101,7 @@ class GraphModel(AnyLengthPolicy):
                     f"{name}={getattr(chain, name)}. Give a chain with its {name}, of any length."
                 )
 
+        @one_thread()
         def ask(states: np.ndarray) -> np.ndarray:
             flags = np.zeros((len(states), flag_count(chain)), np.int8)
             size = max(views.MOST_AT_ONCE // chain.n, 1)

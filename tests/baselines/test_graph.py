@@ -162,6 +162,19 @@ def test_the_file_of_format_1_acts_as_it_did_on_any_length(tmp_path):
     assert (tmp_path / "again.json").read_bytes() == SAMPLE.read_bytes()
 
 
+def test_it_acts_on_one_thread_and_leaves_the_users_count_alone(monkeypatch):
+    counts, product, before = set(), torch.addmm, torch.get_num_threads()
+    monkeypatch.setattr(
+        torch, "addmm", lambda *terms: counts.add(torch.get_num_threads()) or product(*terms)
+    )
+    torch.set_num_threads(3)
+    try:
+        simulate(SHORT, GraphModel.load(SAMPLE), 10, 0)
+        assert (counts, torch.get_num_threads()) == ({1}, 3)
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_called_on_observations_it_acts_as_it_is_scored():
     model = GraphModel.load(SAMPLE)
     assert exact.evaluate(SHORT, policies.batched(model)).delivery_time == approx(
