@@ -72,7 +72,7 @@ class Bracket:
                 f"{1 / self.high:.3g} slots to earn a delivery or a secret bit. Give a chain "
                 "with larger p or p_s."
             )
-        rate = min(max(gain, self.low), self.high)
+        rate = float(min(max(gain, self.low), self.high))
         return rate, max(rate - self.low, self.high - rate) + 4 * math.ulp(rate)
 
     def delivery_time(self, gain: float) -> tuple[float, float]:

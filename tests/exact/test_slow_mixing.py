@@ -67,7 +67,8 @@ def test_the_far_quantiles_of_a_periodic_chain(q, as_if_large):
 @pytest.mark.parametrize("method", ["value", "policy"])
 def test_both_methods_reach_the_optimum_by_direct_solves(method, as_if_large, monkeypatch):
     monkeypatch.setattr(markov, "_SWEEPS_BEFORE_DIRECT", 1)
-    assert exact.solve(Chain(), method).delivery_time == approx(8.316613772)  # reference.csv
+    time = exact.solve(Chain(), method).delivery_time
+    assert type(time) is float and time == approx(8.316613772)  # reference.csv
 
 
 def test_with_no_room_for_a_direct_solve_the_refusal_says_so(as_if_large, monkeypatch):
