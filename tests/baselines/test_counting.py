@@ -63,7 +63,8 @@ def test_a_baseline_trains_on_soundly_from_its_file_and_in_other_environments(na
         before = one.policy.parameters_to_vector()
         one.env.seed(1)
         # Plain DQN's noise flips a common choice in one run of twelve, which costs 2 to 3%.
-        assert exact.score(Chain(), one.learn(30_000)).gap < 0.04  # swap-asap has 0.12
+        most = 0.04 if type(one) is DQN else 0.01  # swap-asap has 0.12
+        assert exact.score(Chain(), one.learn(30_000)).gap < most
         assert not np.array_equal(one.policy.parameters_to_vector(), before)
 
 
