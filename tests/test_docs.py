@@ -91,6 +91,10 @@ def test_the_reference_has_every_public_name_and_each_functions_arguments(module
             )
 
 
+def github_anchor(heading):
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
@@ -99,7 +103,4 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            plain = [
-                re.sub(r"[^\w -]", "", heading.lower()) for heading in headings
-            ]  # as on GitHub
-            assert anchor in [heading.replace(" ", "-") for heading in plain]
+            assert anchor in map(github_anchor, headings)
