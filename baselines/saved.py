@@ -1,7 +1,5 @@
 """Writing and opening what is trained: `model.zip`, or a graph network's `graph.json`."""
 
-import io
-import pickle
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -44,16 +42,6 @@ def save_model(model: Any, path: Path) -> None:
         return
     with files.atomic(path) as file:
         model.save(file)
-
-
-def files_of(model: Any) -> dict[str, bytes]:
-    """By their endings: the model's own, and that of its `VecNormalize`, which it needs to act."""
-    if isinstance(model, GraphModel):
-        return {".json": model.to_bytes()}
-    model.save(content := io.BytesIO())
-    layer = model.get_vec_normalize_env()
-    statistics = {"-vecnormalize.pkl": pickle.dumps(layer)} if layer else {}
-    return {".zip": content.getvalue()} | statistics
 
 
 def load_model(path: files.PathLike) -> Any:

@@ -10,11 +10,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from repeater_gym.agents import gate
-from repeater_gym.baselines import algorithms
-from repeater_gym.baselines.callbacks import ProgressCallback, RateCallback
 from repeater_gym.baselines.graph import learning as graph
 from repeater_gym.baselines.graph.model import GraphModel
+from repeater_gym.baselines.ppo_dqn import algorithms
 from repeater_gym.baselines.saved import file_name, save_model
+from repeater_gym.baselines.sb3.callbacks import ProgressCallback, RateCallback
 from repeater_gym.baselines.threads import one_thread
 from repeater_gym.chain import Chain, fields_of
 from repeater_gym.support import checks, files
@@ -54,9 +54,9 @@ def train(
     else:
         task = Task("", Chain() if chain is None else chain, DEFAULT_STEPS)
     steps = task.steps if steps is None else checks.whole("steps", steps, 1)
-    settings, seed = settings_for(algorithm, task.chain, steps), checked_seed(seed)
+    settings, seed = settings_for(algorithm, task.chain, steps), checks.seed(seed)
     model: Any
-    if isinstance(settings, graph.Settings):
+    if isinstance(settings, graph.GraphSettings):
         model, doing = graph.Learner(task.chain, settings, seed), "Training the graph network"
     else:
         model, doing = algorithms.make(task.chain, settings, seed), f"Training {algorithm.upper()}"
@@ -86,19 +86,17 @@ def train(
     return model
 
 
-def settings_for(algorithm: str, chain: Chain, steps: int) -> algorithms.Settings | graph.Settings:
+def settings_for(
+    algorithm: str, chain: Chain, steps: int
+) -> algorithms.Settings | graph.GraphSettings:
     if algorithm == graph.NAME:
         return graph.settings_for(chain, steps)
     return algorithms.settings_for(algorithm, chain, steps)
 
 
-def checked_seed(seed: Any, name: str = "seed") -> int:
-    return checks.whole(name, seed, 0, 2**32 - 1)
-
-
 def learn(
     model: Any,
-    settings: algorithms.Settings | graph.Settings,
+    settings: algorithms.Settings | graph.GraphSettings,
     steps: int,
     doing: str,
     progress: bool | None,

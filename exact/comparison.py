@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.exact.scoring.evaluation import Evaluation, evaluate
-from repeater_gym.fidelity import oldest_paying_age
+from repeater_gym.fidelity import oldest_age_with_key
 from repeater_gym.support.progress import Progress
 
 
@@ -18,7 +18,7 @@ def best_swap_asap(chain: Chain, *, progress: bool | None = None) -> Evaluation:
         return evaluate(chain, "swap-asap", progress=progress)
     longest = chain.cutoff or 0
     if key.tau < longest * 1e9:
-        longest = min(longest, oldest_paying_age(key, chain.n))
+        longest = min(longest, oldest_age_with_key(key, chain.n))
     # The longest comes first, so that a chain too large is refused at once.
     best = evaluate(replace(chain, cutoff=longest), "swap-asap", progress=progress)
     with Progress(progress) as bar:

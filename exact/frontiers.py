@@ -162,12 +162,12 @@ class _Tracer:
         def report(share: float) -> None:
             self._bar.update(f"Tracing the frontier: solve {self._solves}", share)
 
-        search.optimize(pay, False, report).rate(search.estimate.gain)  # which checks the bound
+        search.optimize(pay, False, report).rate(search.iterate.gain)  # which checks the bound
         markov = search.followed()
         rows, visits = markov.rows, markov.visits()
         ends = np.flatnonzero(rows.to < 0)
-        chances = visits[rows.owners()[ends]] * rows.chance[ends]
-        loss = float(chances @ self._losses[DELIVERED - rows.to[ends]] / chances.sum())
+        probabilities = visits[rows.owners()[ends]] * rows.probability[ends]
+        loss = float(probabilities @ self._losses[DELIVERED - rows.to[ends]] / probabilities.sum())
         rate, fidelity = float(1 / visits.sum()), self._fidelity(loss)
         table = search.structure.shape.bunched, search.structure.states.decisions, search.actions()
         point = FrontierPoint(rate, fidelity, rate * secret_fraction(fidelity), self._chain, table)

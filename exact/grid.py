@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from repeater_gym.batch import csv_values, jobs
-from repeater_gym.batch.ledger import Extra, Ledger, Parser, Row
+from repeater_gym.batch.resumable_csv import Extra, Parser, ResumableCSV, Row
 from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.exact.building.states import size_of
 from repeater_gym.exact.comparison import best_swap_asap
@@ -146,7 +146,7 @@ def rows_for(
     needed = [_AGES] * any(case.chain.swap_age == "sum" for case in cases)
     needed += [_KEY] * any(case.chain.objective for case in cases)
     needed += [_SECONDS] * any(case.slot_seconds for case in cases)
-    book = Ledger(out, COLUMNS, _key, "a sweep's results", (_AGES, _KEY, _SECONDS), _figures)
+    book = ResumableCSV(out, COLUMNS, _key, "a sweep's results", (_AGES, _KEY, _SECONDS), _figures)
     book.prepare(needed)
     unique = {_key(case.cells()): case for case in cases}
     # A spreadsheet rounds long numbers, so a row also counts for a chain that is all but its own.

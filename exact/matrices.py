@@ -12,11 +12,11 @@ from repeater_gym.exact.building.states import listed_states, size_of
 from repeater_gym.exact.building.structure import MAX_ACTION_BITS
 from repeater_gym.exact.building.transitions import (
     Rows,
-    generation_chances,
+    generation_probabilities,
     outcomes,
-    pay_by_age,
+    reward_by_age,
     starts_of,
-    with_room,
+    with_capacity,
 )
 from repeater_gym.exact.solving.lookup import looked_up
 from repeater_gym.slot.actions import effective_bits, write_flags
@@ -40,13 +40,13 @@ class MDP:
 
     With T the slots to delivery from each slot state, the Bellman equation is
     `T = 1 + generation @ np.minimum.reduceat(outcomes @ T, first_choice[:-1])`.
-    For secret key, `pay` has what each choice earns, and a delivery leads to the empty chain.
+    For secret key, `reward` has what each choice earns, and a delivery leads to the empty chain.
 
     Attributes:
         chain: The chain.
-        generation: A `csr_array` of chances, from slot states to decision states.
+        generation: A `csr_array` of probabilities, from slot states to decision states.
         outcomes: One from choices to slot states. A row falls short of 1 by `delivery`.
-        delivery: For each choice, the chance that it delivers.
+        delivery: For each choice, the probability that it delivers.
         actions: For each choice, its Discrete action.
         first_choice: Decision state d has the choices from `first_choice[d]` to the next.
     """
@@ -62,9 +62,14 @@ class MDP:
     _key_bits: np.ndarray | None = field(default=None, repr=False)
 
     @property
-    def pay(self) -> np.ndarray:
-        """For each choice, its mean pay: secret bits, or with no objective, `delivery`."""
+    def reward(self) -> np.ndarray:
+        """For each choice, its mean reward: secret bits, or with no objective, `delivery`."""
         return self.delivery if self._key_bits is None else self._key_bits
+
+    @property
+    def pay(self) -> np.ndarray:
+        """Another name for `reward`."""
+        return self.reward
 
     @cached_property
     def slot_states(self) -> list[Links]:
@@ -104,7 +109,7 @@ def _list_actions(states: np.ndarray, count: int, cutoff: int) -> tuple[np.ndarr
         ready = swaps = effective_bits(states[d], states.shape[1] - 2)
         drops = 0
         while True:
-            actions = with_room(actions, end + 1)
+            actions = with_capacity(actions, end + 1)
             actions[end], counts[d], end = swaps | drops, counts[d] + 1, end + 1
             write_flags(swaps, flags)
             droppable = _droppable(states[d], flags, cutoff)
@@ -119,7 +124,9 @@ def _list_actions(states: np.ndarray, count: int, cutoff: int) -> tuple[np.ndarr
 def _matrix(rows: Rows, columns: int) -> Any:
     from scipy.sparse import csr_array
 
-    result = csr_array((rows.chance, rows.to, rows.start), shape=(len(rows.start) - 1, columns))
+    result = csr_array(
+        (rows.probability, rows.to, rows.start), shape=(len(rows.start) - 1, columns)
+    )
     result.sum_duplicates()
     result.eliminate_zeros()
     return result
@@ -136,7 +143,7 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
     if flag_count(chain) > MAX_ACTION_BITS:
         raise memory.too_large(chain, f"it has over 2^{MAX_ACTION_BITS} actions")
     (slots, free, start, decided, decisions), table = listed_states(chain, bunched)
-    pay = np.append(0, pay_by_age(chain))
+    pay = np.append(0, reward_by_age(chain))
 
     def choices(span: tuple[int, int]) -> tuple[Any, ...]:
         keys = decisions[slice(*span)]
@@ -145,7 +152,7 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
         rows = outcomes(chain, keys.repeat(counts), actions)
         delivery, earned = rows.sums(rows.to < 0), rows.sums(pay[(-rows.to).clip(0)])
         to = looked_up(table, rows.to.clip(0)) >> 1
-        stays = Rows(rows.start, to.astype(np.int32), rows.chance * (rows.to >= 0))
+        stays = Rows(rows.start, to.astype(np.int32), rows.probability * (rows.to >= 0))
         return _matrix(stays, len(slots)), counts, actions, delivery, earned
 
     pieces = spans(len(decisions), max(int(2**18 * size.decision_states / size.outcomes), 1))
@@ -156,7 +163,7 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
             bar.update("Listing the MDP", len(parts) / len(pieces))
     matrices, *columns = zip(*parts, strict=True)
     counts, actions, delivery, earned = map(np.concatenate, columns)
-    generation = Rows(start, decided, generation_chances(chain, start, free))
+    generation = Rows(start, decided, generation_probabilities(chain, start, free))
     return MDP(
         chain, _matrix(generation, len(decisions)), vstack(matrices, format="csr"), delivery,
         actions, starts_of(counts), slots, decisions, earned if chain.objective else None,

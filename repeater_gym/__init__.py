@@ -10,11 +10,12 @@ from typing import Any
 
 import gymnasium
 
-from repeater_gym import _moved, exact, policies
+from repeater_gym import exact, policies
 from repeater_gym.chain import Chain, fields_of, flag_count
 from repeater_gym.fidelity import SecretKey, cutoff_for_fidelity, secret_fraction
 from repeater_gym.hardware import Hardware
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
+from repeater_gym.support import old_pickles
 from repeater_gym.tasks import TASKS, Task
 
 __all__ = [
@@ -33,7 +34,7 @@ __all__ = [
 
 _MOST_BITS_OF_A_TASK = 12  # past 4,096 actions, a task's id has flags
 
-_moved.keep_old_paths()
+old_pickles.keep_old_paths(old_pickles.CORE)
 
 
 def _register(name: str, **options: Any) -> None:

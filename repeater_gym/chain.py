@@ -14,7 +14,7 @@ from repeater_gym.fidelity import (
     check_gives_key,
     checked_noise,
     key_bits,
-    oldest_paying_age,
+    oldest_age_with_key,
 )
 from repeater_gym.support import checks
 
@@ -27,8 +27,8 @@ class Chain:
 
     Args:
         n: The number of nodes, both ends included.
-        p: The chance that a segment generates a link in a slot: one number, or n−1.
-        p_s: The chance that a swap succeeds: one number, or n−2.
+        p: The probability that a segment generates a link in a slot: one number, or n−1.
+        p_s: The probability that a swap succeeds: one number, or n−2.
         cutoff: Links this old are dropped at the end of a slot. `None` or infinity: never.
         discard: Whether the agent may also drop links.
         swap_age: A swapped link is as old as its oldest part ("max", the paper's rule), or as all
@@ -88,7 +88,7 @@ class Chain:
         check_gives_key(key, n)
         if checks.as_held(cutoff) is None:
             advice = "Give a cutoff, or a smaller tau."
-            longest = oldest_paying_age(key, n)
+            longest = oldest_age_with_key(key, n)
             cutoff = checks.whole("The oldest age that pays", longest, 0, checks.MAX_CUTOFF, advice)
         return cls(n, p, p_s, cutoff, True, "sum", key)
 
@@ -186,9 +186,13 @@ def ages_are_summed(chain: Chain) -> bool:
     return chain.swap_age == "sum" and chain.cutoff is not None
 
 
-def pay(chain: Chain, wear: Any) -> Any:
-    """What deliveries of this wear pay under the chain's objective."""
-    return key_bits(chain.objective, chain.n, wear) if chain.objective else np.ones(np.shape(wear))
+def delivery_reward(chain: Chain, storage_time: Any) -> Any:
+    """What deliveries of this storage_time pay under the chain's objective."""
+    return (
+        key_bits(chain.objective, chain.n, storage_time)
+        if chain.objective
+        else np.ones(np.shape(storage_time))
+    )
 
 
 def flag_count(chain: Chain) -> int:

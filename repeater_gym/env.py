@@ -9,13 +9,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from repeater_gym.chain import Chain, chain_from, checked_chain, flag_count, pay
+from repeater_gym.chain import Chain, chain_from, checked_chain, delivery_reward, flag_count
 from repeater_gym.drawing import render
 from repeater_gym.fidelity import Noise, noise_of, optional_noise
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.dynamics import empty_states, parameters_of
 from repeater_gym.slot.links import Links, links_of, state_of
-from repeater_gym.slot.stepping import UNDELIVERED, Game, flattened, reset_one, step_one
+from repeater_gym.slot.stepping import UNDELIVERED, StepSettings, flattened, reset_one, step_one
 from repeater_gym.slot.streams import as_word, start_stream
 from repeater_gym.support import checks
 
@@ -53,7 +53,7 @@ class Setup:
         self._derive()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"pays": None, "_fidelities": None}  # as long as the cutoff
+        return vars(self) | {"delivery_rewards": None, "_fidelities": None}  # as long as the cutoff
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -61,16 +61,18 @@ class Setup:
 
     def _derive(self) -> None:
         self.p = (chain := parameters_of(self.chain)).p
-        self.game = flattened(Game(chain, self.continuing, self.observation == "ages"))
+        self.settings = flattened(StepSettings(chain, self.continuing, self.observation == "ages"))
         self.flag_count = flag_count(self.chain)
         self.obs_size = observations.size(self.chain.n, self.observation)
         self.mask_size = actions.mask_size(self.chain, self.action_mode)
-        self.pays = self._fidelities = None
+        self.delivery_rewards = self._fidelities = None
         if self.chain.objective:
-            self.pays, self._fidelities = _by_wear(replace(self.chain, p=1, p_s=1), self.noise)
+            self.delivery_rewards, self._fidelities = _by_storage_time(
+                replace(self.chain, p=1, p_s=1), self.noise
+            )
 
     def with_chain(self, given: ChainLike) -> "Setup":
-        """The same on a chain with other chances. A mapping needs only the fields that change."""
+        """The same on a chain with other probabilities. A mapping needs only the fields that change."""
         if isinstance(given, Mapping):
             given = chain_from({**vars(self.chain), **given}, {})
         chain = checked_chain(given)
@@ -87,13 +89,13 @@ class Setup:
         changed._derive()
         return changed
 
-    def fidelities(self, wear: np.ndarray) -> np.ndarray:
+    def fidelities(self, storage_time: np.ndarray) -> np.ndarray:
         """Of each delivery, and 0 for `UNDELIVERED`."""
         if self._fidelities is not None:
-            return self._fidelities[wear]
+            return self._fidelities[storage_time]
         assert self.noise
-        delivered = wear != UNDELIVERED
-        return delivered * self.noise.delivered_fidelity(self.chain.n, delivered * wear)
+        delivered = storage_time != UNDELIVERED
+        return delivered * self.noise.delivered_fidelity(self.chain.n, delivered * storage_time)
 
     def start_state(self, options: dict[str, Any]) -> np.ndarray | None:
         """The state that `reset`'s checked options ask for, if they ask for one."""
@@ -112,11 +114,15 @@ def _checked_continuing(given: Any, chain: Chain) -> bool:
 
 
 @lru_cache(maxsize=4)
-def _by_wear(chain: Chain, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-    """A key chain's pay and fidelity at each wear. The last entry, `UNDELIVERED`'s, is 0."""
+def _by_storage_time(chain: Chain, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """A key chain's pay and fidelity at each storage_time. The last entry, `UNDELIVERED`'s, is 0."""
     assert chain.cutoff is not None
-    wear = np.arange(chain.cutoff + 1)  # with summed ages, a delivery's wear is its age
-    return np.append(pay(chain, wear), 0), np.append(noise.delivered_fidelity(chain.n, wear), 0)
+    storage_time = np.arange(
+        chain.cutoff + 1
+    )  # with summed ages, a delivery's storage_time is its age
+    return np.append(delivery_reward(chain, storage_time), 0), np.append(
+        noise.delivered_fidelity(chain.n, storage_time), 0
+    )
 
 
 def checked_options(options: Any, *known: str) -> dict[str, Any]:
@@ -223,7 +229,7 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
         self._running = True
         if start is None:
             obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
-            reset_one(setup.game, self._state, self._rng, setup.flag_count, obs, mask)
+            reset_one(setup.settings, self._state, self._rng, setup.flag_count, obs, mask)
         else:
             self._state = start
             obs = observations.observe(self.chain, start[None], setup.observation)[0]
@@ -242,16 +248,24 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
             bits = -1
             flags = actions.checked_flags([action], 1, setup.flag_count, setup.action_mode)[0]
         obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
-        wear = step_one(setup.game, self._state, self._rng, bits, flags, obs, mask)
+        storage_time = step_one(setup.settings, self._state, self._rng, bits, flags, obs, mask)
         info: dict[str, Any] = {"action_mask": mask}
-        if wear == UNDELIVERED:
+        if storage_time == UNDELIVERED:
             if setup.steady_info and setup.noise:
                 info["fidelity"] = 0.0
             return obs, 0.0 if setup.continuing else -1.0, False, False, info
         if setup.noise:
-            info["fidelity"] = float(setup.noise.delivered_fidelity(self.chain.n, wear))
+            info["fidelity"] = float(setup.noise.delivered_fidelity(self.chain.n, storage_time))
         if setup.continuing:
-            return obs, 1.0 if setup.pays is None else float(setup.pays[wear]), False, False, info
+            return (
+                obs,
+                1.0
+                if setup.delivery_rewards is None
+                else float(setup.delivery_rewards[storage_time]),
+                False,
+                False,
+                info,
+            )
         self._running = False
         return obs, -1.0, True, False, info
 

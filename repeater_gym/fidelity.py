@@ -3,10 +3,10 @@
 A link of fidelity F has the Werner parameter w = (4F − 1)/3. A slot in memory multiplies w by
 exp(−1/tau), and a swap multiplies the w of the links that it joins. So a link over k segments has
 
-    w = w_new^k · exp(−wear/tau),
+    w = w_new^k · exp(−storage_time/tau),
 
-where its wear counts those slots, and adds up under swaps. The kernels carry w as that integer.
-Where a swap adds the ages too, a link's age is its wear, and so a state tells its fidelities.
+where its storage_time counts those slots, and adds up under swaps. The kernels carry w as that integer.
+Where a swap adds the ages too, a link's age is its storage_time, and so a state tells its fidelities.
 """
 
 import math
@@ -35,12 +35,12 @@ class Noise:
     f_new: float
     tau: float
 
-    def log_werner(self, n: int, wear: Any) -> Any:
+    def log_werner(self, n: int, storage_time: Any) -> Any:
         """Of a delivery over n nodes."""
-        return (n - 1) * _log_werner(self.f_new) - wear / self.tau
+        return (n - 1) * _log_werner(self.f_new) - storage_time / self.tau
 
-    def delivered_fidelity(self, n: int, wear: Any) -> Any:
-        return 0.25 + 0.75 * np.exp(self.log_werner(n, wear))
+    def delivered_fidelity(self, n: int, storage_time: Any) -> Any:
+        return 0.25 + 0.75 * np.exp(self.log_werner(n, storage_time))
 
 
 def checked_noise(f_new: Any, tau: Any) -> Noise:
@@ -125,9 +125,9 @@ def noise_of(key: SecretKey) -> Noise:
     return Noise(key.f_new, key.tau)
 
 
-def key_bits(key: SecretKey, n: int, wear: Any) -> Any:
-    """What a delivery of this wear pays, to within a few units in the last place of 1."""
-    return _fraction_at(-np.expm1(noise_of(key).log_werner(n, wear)) / 2)
+def key_bits(key: SecretKey, n: int, storage_time: Any) -> Any:
+    """What a delivery of this storage_time pays, to within a few units in the last place of 1."""
+    return _fraction_at(-np.expm1(noise_of(key).log_werner(n, storage_time)) / 2)
 
 
 def check_gives_key(key: SecretKey, n: int) -> None:
@@ -140,7 +140,7 @@ def check_gives_key(key: SecretKey, n: int) -> None:
         )
 
 
-def oldest_paying_age(key: SecretKey, n: int) -> int:
+def oldest_age_with_key(key: SecretKey, n: int) -> int:
     spare = noise_of(key).log_werner(n, 0) - math.log(_LEAST_WERNER_FOR_KEY)
     age = math.floor(key.tau * spare)
     return next((one for one in (age + 1, age) if key_bits(key, n, one) > 0), max(age - 1, 0))

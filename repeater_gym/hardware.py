@@ -1,4 +1,4 @@
-"""From kilometres and seconds to the chances and slots in which a `Chain` is written."""
+"""From kilometres and seconds to the probabilities and slots in which a `Chain` is written."""
 
 import math
 import sys
@@ -21,7 +21,7 @@ class Hardware:
 
     Args:
         km: The length of one segment's fibre. For an uneven chain, one for each segment.
-        efficiency: The chance that an attempt would succeed if the fibre lost nothing: one
+        efficiency: The probability that an attempt would succeed if the fibre lost nothing: one
             number, or one for each segment.
         coherence: The seconds in which a stored pair's Werner parameter falls to 1/e. That is
             half of one memory's time, if both decay. Only `tau` needs it.
@@ -70,10 +70,10 @@ class Hardware:
 
     @property
     def p(self) -> float | tuple[float, ...]:
-        """The chance that a segment generates a link in a slot."""
+        """The probability that a segment generates a link in a slot."""
         pairs = np.broadcast(self.km, self.efficiency)
-        chances = [float(share) * 10 ** (-self.loss * float(km) / 10) for km, share in pairs]
-        return tuple(chances) if pairs.ndim else chances[0]
+        probabilities = [float(share) * 10 ** (-self.loss * float(km) / 10) for km, share in pairs]
+        return tuple(probabilities) if pairs.ndim else probabilities[0]
 
     @property
     def tau(self) -> float:

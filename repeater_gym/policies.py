@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents import teams
-from repeater_gym.agents.agent import Agent, checked_chances
+from repeater_gym.agents.agent import Agent, checked_probabilities
+from repeater_gym.agents.builtin.compiled import NAMES, named_agent
 from repeater_gym.agents.callables import BatchPolicy, StatePolicy
-from repeater_gym.agents.compiled import NAMES, named_agent
+from repeater_gym.agents.intake import teams
 from repeater_gym.chain import Chain, checked_chain, flag_count
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.links import Links, links_of
@@ -69,7 +69,7 @@ def _flag_for(chain: Chain, links: Links, item: Any) -> int:
 def batched(f: Callable[[np.ndarray], Any]) -> BatchPolicy:
     """A policy from `f(observations)`, which returns an action for each row."""
     _check_callable("f", f)
-    return BatchPolicy(f, gives_chances=False)
+    return BatchPolicy(f, gives_probabilities=False)
 
 
 def stochastic(f: Callable[[np.ndarray], Any]) -> BatchPolicy:
@@ -78,7 +78,7 @@ def stochastic(f: Callable[[np.ndarray], Any]) -> BatchPolicy:
     A row has one for each Discrete action, or with `action_mode="multibinary"` one for each flag.
     """
     _check_callable("f", f)
-    return BatchPolicy(f, gives_chances=True)
+    return BatchPolicy(f, gives_probabilities=True)
 
 
 def local(chain: Chain, agents: Mapping[str, Any]) -> StatePolicy:
@@ -100,18 +100,20 @@ def local(chain: Chain, agents: Mapping[str, Any]) -> StatePolicy:
     def ask(states: np.ndarray) -> np.ndarray:
         views = observations.node_views(observations.observe(chain, states))
         ready = actions.effective_flags(chain, states)
-        chances = np.zeros(ready.shape)
+        probabilities = np.zeros(ready.shape)
         for k, name in enumerate(names):
             if ready[:, k].any():
-                chances[ready[:, k], k] = _swap_chances(agents[name], views[ready[:, k], k])
-        return chances
+                probabilities[ready[:, k], k] = _swap_probabilities(
+                    agents[name], views[ready[:, k], k]
+                )
+        return probabilities
 
     return StatePolicy(chain, Agent(ask, trusted=False, assumptions=assumed))
 
 
-def _swap_chances(agent: Callable[[np.ndarray], Any], views: np.ndarray) -> np.ndarray:
-    if isinstance(agent, BatchPolicy) and agent.gives_chances:
-        return checked_chances(agent.function(views), (len(views), 2), joint=True)[:, 1]
+def _swap_probabilities(agent: Callable[[np.ndarray], Any], views: np.ndarray) -> np.ndarray:
+    if isinstance(agent, BatchPolicy) and agent.gives_probabilities:
+        return checked_probabilities(agent.function(views), (len(views), 2), joint=True)[:, 1]
     answers = agent.function(views) if isinstance(agent, BatchPolicy) else [*map(agent, views)]
     return actions.checked_flags(answers, len(views), 1, "discrete")[:, 0]
 

@@ -146,17 +146,19 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         flags = actions.checked_flags(batch, count, setup.flag_count, setup.action_mode)
         obs = np.empty((count, setup.obs_size), np.float32)
         masks = np.empty((count, setup.mask_size), np.int8)
-        rewards, wear = np.empty(count), np.empty(count, np.int64)
+        rewards, storage_time = np.empty(count), np.empty(count, np.int64)
         terminated, truncated = np.empty(count, bool), np.empty(count, bool)
         memory = Batch(self._states, self._rngs, self._elapsed, self._ended)
-        out = Steps(obs, masks, rewards, terminated, truncated, wear)
-        step_many(setup.game, memory, self._limit, flags, out)
+        out = Steps(obs, masks, rewards, terminated, truncated, storage_time)
+        step_many(setup.settings, memory, self._limit, flags, out)
         info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
-        if setup.pays is not None:
-            rewards = setup.pays[wear]
+        if setup.delivery_rewards is not None:
+            rewards = setup.delivery_rewards[storage_time]
         if setup.noise:
-            info["_fidelity"] = self._all.copy() if setup.steady_info else wear != UNDELIVERED
-            info["fidelity"] = setup.fidelities(wear)
+            info["_fidelity"] = (
+                self._all.copy() if setup.steady_info else storage_time != UNDELIVERED
+            )
+            info["fidelity"] = setup.fidelities(storage_time)
         same_step = self.autoreset_mode is AutoresetMode.SAME_STEP
         if same_step and (setup.steady_info or self._ended.any()):
             obs = self._reset_in_same_step(obs, info)

@@ -4,11 +4,11 @@ from hypothesis import strategies as st
 
 from repeater_gym import Chain, SecretKey
 
-chance = st.sampled_from([0.2, 0.5, 0.75, 0.9, 1.0])
+probability = st.sampled_from([0.2, 0.5, 0.75, 0.9, 1.0])
 
 
 def _one_or_each(count):
-    return chance | st.lists(chance, min_size=count, max_size=count)
+    return probability | st.lists(probability, min_size=count, max_size=count)
 
 
 @st.composite

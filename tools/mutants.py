@@ -62,7 +62,12 @@ MUTANTS = [
         " and not enters_swap(state, left, flags)",
         "",
     ),
-    ("wear adds up in a swap", "slot/dynamics.py", "WEAR] += state[node, WEAR]", "WEAR] += 0"),
+    (
+        "storage_time adds up in a swap",
+        "slot/dynamics.py",
+        "STORAGE_TIME] += state[node, STORAGE_TIME]",
+        "STORAGE_TIME] += 0",
+    ),
     (
         "only symmetric chains are bunched",
         "exact/solving/search.py",

@@ -10,7 +10,7 @@ import numpy as np
 
 from repeater_gym import Chain, baselines, exact
 from repeater_gym.batch import csv_values, jobs
-from repeater_gym.batch.ledger import Ledger
+from repeater_gym.batch.resumable_csv import ResumableCSV
 from repeater_gym.drawing import plots
 from repeater_gym.support.threads import core_count
 
@@ -67,7 +67,7 @@ def team_row(n: int, p: float, p_s: float, team: str, seed: int) -> dict:
 
 
 def local_nodes() -> None:
-    book = Ledger(
+    book = ResumableCSV(
         "docs/data/local.csv",
         COLUMNS,
         lambda row: tuple(row[name] for name in KEY),

@@ -1,4 +1,4 @@
-"""The critic: the discounted chance of a delivery, from the links that the last slot left.
+"""The critic: the discounted probability of a delivery, from the links that the last slot left.
 
 It does not see the links that were just generated, so their luck is no part of an advantage.
 """

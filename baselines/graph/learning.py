@@ -14,9 +14,9 @@ from scipy.special import expit
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 from stable_baselines3.common.logger import Logger
 
+from repeater_gym.baselines.graph.control_variate import ControlVariate
 from repeater_gym.baselines.graph.critic import Critic
 from repeater_gym.baselines.graph.curriculum import SHORTEST, SLOTS_A_LESSON, Curriculum
-from repeater_gym.baselines.graph.luck import Luck
 from repeater_gym.baselines.graph.model import Choices, GraphModel, choose, perceptron, plans_of
 from repeater_gym.baselines.graph.views import FEATURES
 from repeater_gym.baselines.soap import Soap
@@ -30,7 +30,7 @@ _WARM_UP = 30  # updates
 
 
 @dataclass(frozen=True)
-class Settings:
+class GraphSettings:
     envs: int = 256  # stepped together
     n_steps: int = 4  # in each environment, for each update
     gamma: float = 0.93
@@ -50,7 +50,7 @@ class Settings:
         return " ".join(f"{name}={value}" for name, value in asdict(self).items())
 
 
-def settings_for(chain: Chain, steps: int) -> Settings:
+def settings_for(chain: Chain, steps: int) -> GraphSettings:
     if chain.objective:
         raise ValueError(
             "The chain is for secret key, but the graph network learns the delivery time. "
@@ -63,7 +63,7 @@ def settings_for(chain: Chain, steps: int) -> Settings:
             f"n is {chain.n:,}, but the graph network trains on up to {MAX_NODES} nodes. "
             "Train it on fewer: it then acts on a chain of any length."
         )
-    settings = Settings()
+    settings = GraphSettings()
     while settings.envs > 8 and steps < 1_000 * settings.rollout:
         settings = replace(settings, envs=settings.envs // 2)
     lives = 25 if chain.cutoff is None else min(chain.cutoff + 1, 50)
@@ -82,11 +82,11 @@ class _Rollout(NamedTuple):
 class Learner(GraphModel):
     """A graph network in training, with what a Stable-Baselines3 callback expects of a model."""
 
-    def __init__(self, chain: Chain, settings: Settings, seed: int) -> None:
+    def __init__(self, chain: Chain, settings: GraphSettings, seed: int) -> None:
         with torch.random.fork_rng(devices=()):
             torch.default_generator.manual_seed(seed)
             self._actor = perceptron([FEATURES, *_WIDTHS, 1])
-            self._critic, self._luck = Critic(), Luck(chain.n)
+            self._critic, self._luck = Critic(), ControlVariate(chain.n)
         arrays = [parameter.detach().numpy() for parameter in self._actor.parameters()]
         arrays[-2] *= 0.1  # so that at first each choice is nearly a coin's
         super().__init__(chain, list(zip(arrays[::2], arrays[1::2], strict=True)), 0, 0)
@@ -180,9 +180,11 @@ class Learner(GraphModel):
 
     def _reinforce(self, chosen: Choices, advantages: np.ndarray, entropy: float) -> None:
         """Give the actor its gradient."""
-        chances = expit(chosen.logits)
-        grads = (chances - chosen.swaps) * advantages[chosen.which]
-        grads += entropy * (chances * (1 - chances) + self.settings.doubt) * chosen.logits
+        probabilities = expit(chosen.logits)
+        grads = (probabilities - chosen.swaps) * advantages[chosen.which]
+        grads += (
+            entropy * (probabilities * (1 - probabilities) + self.settings.doubt) * chosen.logits
+        )
         # Most choices are sure, and add nearly nothing. A weighted sample stands in for them.
         sizes = abs(grads)
         kept = np.minimum(sizes / (2 * sizes.sum() / max(len(sizes), 1) + 1e-12), 1)

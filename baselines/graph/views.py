@@ -19,7 +19,7 @@ from repeater_gym.slot.dynamics import (
     FREE,
     LEFT,
     RIGHT,
-    WEAR,
+    STORAGE_TIME,
     has_expired,
     is_ready,
     join,
@@ -27,7 +27,7 @@ from repeater_gym.slot.dynamics import (
 )
 from repeater_gym.support.jit import kernel
 
-SWAPS = WEAR  # which no observation tells, and which `join` adds up
+SWAPS = STORAGE_TIME  # which no observation tells, and which `join` adds up
 
 _NEAR, _OF_A_PIECE, _OF_THE_NEAREST, _SUMS = 3, 5, 5, 9
 _SIDE = _NEAR * _OF_A_PIECE + _OF_THE_NEAREST + _SUMS

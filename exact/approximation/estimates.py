@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from repeater_gym.agents.agent import Agent
-from repeater_gym.chain import Chain, pay
+from repeater_gym.chain import Chain, delivery_reward
 from repeater_gym.simulation import rollouts
 from repeater_gym.simulation.monte_carlo import simulation_of
 from repeater_gym.support.progress import Progress
@@ -51,7 +51,10 @@ def simulated(
         return None
     pilot = played(max(min(steps // (4 * pilot.steps), 1000), 8), steps)
     run = played(min(steps * len(pilot.times) // pilot.steps + 1, int(effort * _EPISODES)), steps)
-    if not run.times.all() or np.count_nonzero(pay(chain, run.wear)) < _LEAST_PAYING:
+    if (
+        not run.times.all()
+        or np.count_nonzero(delivery_reward(chain, run.storage_time)) < _LEAST_PAYING
+    ):
         return None
     result = simulation_of(run)
     error = (result.rate_interval[1] - result.rate_interval[0]) / (2 * 1.96 * result.rate)

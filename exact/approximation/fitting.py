@@ -9,11 +9,11 @@ from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
-from repeater_gym.agents.thresholds import LINKS, NO_TREE, OLD, YOUNG, pattern_of
+from repeater_gym.agents.builtin.thresholds import LINKS, NO_TREE, OLD, YOUNG, pattern_of
 from repeater_gym.chain import Chain, ages_are_summed, flag_count
 from repeater_gym.exact.approximation.rules import Rules, ageless
 from repeater_gym.exact.approximation.trees import Question, grown
-from repeater_gym.exact.approximation.values import Values, Visits, visits_of
+from repeater_gym.exact.approximation.values import ActionValues, Visits, visits_of
 from repeater_gym.exact.building.states import size_of
 from repeater_gym.exact.scoring.evaluation import evaluation_of
 from repeater_gym.exact.scoring.gap import gap_between
@@ -33,7 +33,7 @@ _UNMET_STATES = 30_000  # so many stand for those that the policy never meets
 _LEAST_OF_A_PATTERN = 100
 
 
-def fitted(worth: Values, price: float = _PRICE) -> Rules:
+def fitted(worth: ActionValues, price: float = _PRICE) -> Rules:
     """Rules in which each question saves more than `price`, as a share of the rate."""
     chain, met, unmet = worth.best.chain, [_thinned(*worth.visits)], _sample(worth.best)
     while True:
@@ -46,7 +46,7 @@ def fitted(worth: Values, price: float = _PRICE) -> Rules:
 
 def readable(best: Solution) -> Rules:
     """Rules whose exact gap to a solution is under `_MOST_LOST`."""
-    worth = Values(best)
+    worth = ActionValues(best)
     for price in _PRICE / 10.0 ** np.arange(6):
         rules = fitted(worth, price)
         result = evaluation_of(best.chain, rules.policy(best.chain).agent, False)
@@ -68,7 +68,7 @@ def _thinned(keys: np.ndarray, visits: np.ndarray) -> Visits:
 
 
 def _rules(
-    worth: Values, met: np.ndarray, visits: np.ndarray, unmet: np.ndarray, price: float
+    worth: ActionValues, met: np.ndarray, visits: np.ndarray, unmet: np.ndarray, price: float
 ) -> Rules:
     chain = worth.best.chain
     keys, places = np.unique(np.concatenate([met, unmet]), return_inverse=True)
@@ -129,7 +129,7 @@ def _by_pattern(chain: Chain, keys: np.ndarray) -> Iterator[tuple[int, np.ndarra
             yield pattern, rows
 
 
-def _losses(worth: Values, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _losses(worth: ActionValues, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The actions that may be best in these states, and the share of the rate that each loses."""
     best = worth.best
     actions = np.union1d(looked_up(best._action_table, keys), worth.moves(keys[:1])[1])

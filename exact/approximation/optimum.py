@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from repeater_gym.chain import Chain, checked_chain, pay
-from repeater_gym.exact.approximation.clocks import (
+from repeater_gym.chain import Chain, checked_chain, delivery_reward
+from repeater_gym.exact.approximation.coarsening import (
     LEAST_CUTOFF,
-    Clock,
+    CoarsenedChain,
     longest_cutoff,
-    paying_cutoff,
-    three_clocks,
+    three_coarsenings,
+    useful_cutoff,
 )
 from repeater_gym.exact.approximation.estimates import Estimate, simulated
 from repeater_gym.exact.approximation.extrapolation import blended, extrapolated
 from repeater_gym.exact.approximation.fitting import fitted
 from repeater_gym.exact.approximation.result import Approximation, solved
 from repeater_gym.exact.approximation.rules import SWAP_ASAP, Rules, ageless
-from repeater_gym.exact.approximation.values import Values
+from repeater_gym.exact.approximation.values import ActionValues
 from repeater_gym.exact.solving.solver import solve
 from repeater_gym.support import checks
 from repeater_gym.support.errors import TooLargeError
@@ -27,7 +27,7 @@ from repeater_gym.support.threads import thread_count
 
 # What one solve may take. Its time goes with its memory: some 8 s a GiB, on one core.
 _USUAL_BYTES, _MOST_BYTES = 2**29, 2**31
-_FINE, _COARSE = 0.12, 0.3  # chances to generate within a tick
+_FINE, _COARSE = 0.12, 0.3  # probabilities to generate within a tick
 _POLICY_LOSS = 1e-3
 
 
@@ -60,12 +60,12 @@ def approximate(
     most = int(min(max(longest_cutoff(chain, _MOST_BYTES), LEAST_CUTOFF), cap))
     if most == chain.cutoff:
         return solved(solve(chain, threads=threads, progress=progress))
-    check_has_clocks(chain)
+    check_can_coarsen(chain)
     with Progress(progress) as bar:
         return _estimated(chain, most, threads, bar)
 
 
-def check_has_clocks(chain: Chain) -> None:
+def check_can_coarsen(chain: Chain) -> None:
     if longest_cutoff(chain, math.inf) < LEAST_CUTOFF:
         raise TooLargeError(
             f"The chain with n={chain.n} is too large to approximate: even with a cutoff of "
@@ -77,13 +77,13 @@ def check_has_clocks(chain: Chain) -> None:
 def _estimated(chain: Chain, most: int, threads: int, bar: Progress) -> Approximation:
     span = chain.cutoff or 0
     if chain.discard:  # past the ages that pay, the rules need only learn to drop a link
-        span = min(span, paying_cutoff(chain) * 5 // 4 + LEAST_CUTOFF)
-    clocks = three_clocks(useful := replace(chain, cutoff=span), _finest(useful, most))
+        span = min(span, useful_cutoff(chain) * 5 // 4 + LEAST_CUTOFF)
+    clocks = three_coarsenings(useful := replace(chain, cutoff=span), _finest(useful, most))
     rates: list[float] = []
     candidates: list[Rules] = []
     for clock in clocks:
         with bar.stage(f"Cutoff {clock.cutoff}, {len(rates) + 1} of 3"):
-            worth = Values(solve(clock.chain, threads=threads), clock.tick)
+            worth = ActionValues(solve(clock.chain, threads=threads), clock.tick)
             rates.append(worth.mended_rate())
             if not candidates:
                 candidates.append(clock.real_rules(fitted(worth), span))
@@ -97,7 +97,7 @@ def _estimated(chain: Chain, most: int, threads: int, bar: Progress) -> Approxim
     with bar.stage("The real chain"):
         rules = _best_of(chain, candidates, threads)
         run = simulated(chain, rules.policy(chain).agent, threads)
-    top = (ceiling.rate + ceiling.rate_bound) * float(pay(chain, 0))
+    top = (ceiling.rate + ceiling.rate_bound) * float(delivery_reward(chain, 0))
     rate, uncertainty = blended(extrapolated(clocks, rates), run, top, _POLICY_LOSS)
     if chain.objective:
         time = run.delivery_time * run.rate if run else time
@@ -112,7 +112,7 @@ def _finest(chain: Chain, most: int) -> int:
     if np.min(chain.p) * cutoff > 2 * most and cutoff > most:  # no clock is of use: spend little
         return min(most, 8)
     ages = 56 if chain.objective else 24  # a policy for key has its thresholds at young ages
-    needed = max(ages * cutoff / max(paying_cutoff(chain), 1), np.max(chain.p) * cutoff / _FINE)
+    needed = max(ages * cutoff / max(useful_cutoff(chain), 1), np.max(chain.p) * cutoff / _FINE)
     return int(min(max(longest_cutoff(chain, _USUAL_BYTES), needed), most, cutoff))
 
 
@@ -121,11 +121,11 @@ def _for_long_memories(chain: Chain, most: int, threads: int) -> list[Rules]:
     cutoff = chain.cutoff or 0
     short = min(most, max(longest_cutoff(chain, _USUAL_BYTES), LEAST_CUTOFF))
     span = max(int(short * _COARSE / np.min(chain.p)), short)
-    clock = Clock(replace(chain, cutoff=min(span, cutoff)), short)
-    rules = fitted(Values(solve(clock.chain, threads=threads), clock.tick))
+    clock = CoarsenedChain(replace(chain, cutoff=min(span, cutoff)), short)
+    rules = fitted(ActionValues(solve(clock.chain, threads=threads), clock.tick))
     # Key goes by a link's age, and time by the life that it has left.
     rules = clock.real_rules(rules, min(span, cutoff) if chain.objective else cutoff)
-    return [rules, fitted(Values(solve(ageless(chain), threads=threads))), SWAP_ASAP]
+    return [rules, fitted(ActionValues(solve(ageless(chain), threads=threads))), SWAP_ASAP]
 
 
 def _best_of(chain: Chain, candidates: list[Rules], threads: int) -> Rules:

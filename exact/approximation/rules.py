@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from repeater_gym.agents.agent import Agent
+from repeater_gym.agents.builtin.compiled import THRESHOLDS, CompiledRule
+from repeater_gym.agents.builtin.thresholds import NO_TREE
 from repeater_gym.agents.callables import StatePolicy
-from repeater_gym.agents.compiled import THRESHOLDS, CompiledRule
-from repeater_gym.agents.thresholds import NO_TREE
 from repeater_gym.chain import Chain, ages_are_summed
 from repeater_gym.exact.approximation.trees import Question
 from repeater_gym.slot import actions

@@ -4,17 +4,17 @@ import math
 from dataclasses import replace
 from functools import cache
 
-from repeater_gym.agents.compiled import named_agent
+from repeater_gym.agents.builtin.compiled import named_agent
 from repeater_gym.chain import Chain, checked_chain
-from repeater_gym.exact.approximation.clocks import (
+from repeater_gym.exact.approximation.coarsening import (
     LEAST_CUTOFF,
     longest_cutoff,
-    paying_cutoff,
-    three_clocks,
+    three_coarsenings,
+    useful_cutoff,
 )
 from repeater_gym.exact.approximation.estimates import Estimate, simulated
 from repeater_gym.exact.approximation.extrapolation import Fit, blended, extrapolated
-from repeater_gym.exact.approximation.optimum import check_has_clocks
+from repeater_gym.exact.approximation.optimum import check_can_coarsen
 from repeater_gym.exact.comparison import best_swap_asap
 from repeater_gym.exact.scoring.evaluation import evaluate
 from repeater_gym.support.progress import Progress
@@ -36,11 +36,11 @@ def approximate_swap_asap(
     threads = thread_count(threads)
     with Progress(progress) as bar, bar.stage("Swap-asap"):
         finest = min(max(longest_cutoff(chain, _BYTES), LEAST_CUTOFF), _FINEST)
-        if paying_cutoff(chain) > finest:
-            check_has_clocks(chain)
+        if useful_cutoff(chain) > finest:
+            check_can_coarsen(chain)
             if chain.objective:
                 chain = _at_best_cutoff(chain, min(finest, _FINEST_IN_SEARCH), threads)
-        if paying_cutoff(chain) <= finest:
+        if useful_cutoff(chain) <= finest:
             known = best_swap_asap(chain)
             bound = known.rate_bound / known.rate
             return Estimate(known.chain, known.delivery_time, known.rate, bound)
@@ -56,7 +56,7 @@ def _fit(chain: Chain, finest: int) -> tuple[Fit, float]:
     if (chain.cutoff or 0) <= finest:
         known = evaluate(chain, "swap-asap")
         return Fit(math.log(known.rate), 0), known.rate * known.delivery_time
-    clocks = three_clocks(chain, finest)
+    clocks = three_coarsenings(chain, finest)
     known, *rest = (evaluate(clock.chain, "swap-asap") for clock in clocks)
     fit = extrapolated(clocks, [one.rate for one in (known, *rest)])
     return fit, known.rate * known.delivery_time if chain.objective else 1
@@ -73,7 +73,7 @@ def _at_best_cutoff(chain: Chain, finest: int, threads: int) -> Chain:
         run = simulated(tried, named_agent(tried, "swap-asap"), threads, 0.2)
         return math.log(blended(fit, run, 1, 0)[0])
 
-    golden, longest = (math.sqrt(5) - 1) / 2, paying_cutoff(chain)
+    golden, longest = (math.sqrt(5) - 1) / 2, useful_cutoff(chain)
     low, high = 0.0, math.log(longest)
     while high - low > 0.04:
         left, right = high - golden * (high - low), low + golden * (high - low)

@@ -2,7 +2,7 @@
 
 A policy often swaps at one node, looks at the outcome, and only then swaps at the next. On a coarse
 clock that costs a whole tick, so its optimum gambles on all at once where the real one would not.
-So let a swap be followed, with the chance 1 − 1/tick, by another move before the clock moves on.
+So let a swap be followed, with the probability 1 − 1/tick, by another move before the clock moves on.
 One step of policy improvement under that rule mends both the policy and its rate.
 """
 
@@ -26,12 +26,12 @@ def visits_of(policy: StatePolicy) -> Visits:
     """The decision states that a policy meets, and how often in an episode."""
     result = evaluation_of(policy.chain, policy.agent, False)
     generate, keys = result._reached.generate, result._reached.decisions
-    arrivals = np.minimum(result._visits[generate.owners()], 1e15) * generate.chance
+    arrivals = np.minimum(result._visits[generate.owners()], 1e15) * generate.probability
     return keys, np.bincount(generate.to, arrivals, len(keys))
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
+class ActionValues:
     """Those of `best`, on a clock whose slot is `tick` real ones."""
 
     best: Solution

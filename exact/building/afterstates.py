@@ -138,14 +138,14 @@ def _first_run(shape: Shape, state: np.ndarray, swaps: int) -> tuple[int, int]:
 
 
 @allocating_kernel
-def list_tosses(
+def list_trials(
     shape: Shape, keys: np.ndarray, slots: np.ndarray, others: np.ndarray, count: int
 ) -> np.ndarray:
     """For each afterstate, one of its runs, and the afterstates in which that is LOST and HELD.
 
     The tables `slots` and `others` know the `count` slot states, and the afterstates after them.
     """
-    state, tosses = np.empty((shape.n, COLUMNS), np.int64), np.empty((len(keys), 3), np.int32)
+    state, trials = np.empty((shape.n, COLUMNS), np.int64), np.empty((len(keys), 3), np.int32)
     wanted = np.empty((len(keys), 3), np.int64)
     for i in range(len(keys)):
         unpack(keys[i], shape.width, state)
@@ -153,12 +153,12 @@ def list_tosses(
         link, link_image = _keys(shape, left, state[left, RIGHT], state[left, AGE])
         held = keys[i] - _key_of_swaps(shape, run)
         image = mirror_image(shape, held, state) if shape.bunched else held
-        tosses[i, RUN], wanted[i, HELD] = run, min(held, image)
+        trials[i, RUN], wanted[i, HELD] = run, min(held, image)
         wanted[i, LOST] = min(held - link, image - (link_image if shape.bunched else link))
     for i in range(len(keys)):  # in a loop of their own, the look-ups wait for memory together
         settled = swaps_in(shape, wanted[i, HELD]) == 0
         for fate in (LOST, HELD):
             found = look_up(slots if settled else others, wanted[i, fate])
             assert found != MISSING, "a swap left the listed states"
-            tosses[i, fate] = found >> 1 if settled else count + found
-    return tosses
+            trials[i, fate] = found >> 1 if settled else count + found
+    return trials

@@ -25,7 +25,7 @@ def _number(
     return count
 
 
-class Numbering:
+class KeyNumbering:
     """Its `table` leads from a key to its number. A delivery, which is negative, keeps its own."""
 
     def __init__(self, room: int = 0) -> None:

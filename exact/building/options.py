@@ -8,7 +8,7 @@ if it also swaps the whole path from end to end. The first option is swap-asap's
 import numpy as np
 
 from repeater_gym.exact.building.afterstates import Shape, mirror_image, swaps_in
-from repeater_gym.exact.building.transitions import with_room
+from repeater_gym.exact.building.transitions import with_capacity
 from repeater_gym.slot.dynamics import (
     AGE,
     COLUMNS,
@@ -120,7 +120,7 @@ def list_options(
     wanted, end = np.empty(4 * len(decisions) + 2 * room, np.int64), 0
     for d in range(len(decisions)):
         if end + 2 * room > len(wanted):
-            wanted = with_room(wanted, end + 2 * room)
+            wanted = with_capacity(wanted, end + 2 * room)
         unpack(decisions[d], shape.width, state)
         begin, beneath, paths[d] = end, -1, _path(shape, state)
         if paths[d] != NO_PATH:

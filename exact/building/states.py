@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from repeater_gym.chain import Chain, ages_are_summed
-from repeater_gym.exact.building.numbering import Numbering
+from repeater_gym.exact.building.numbering import KeyNumbering
 from repeater_gym.exact.building.transitions import generation, sweep_order
 from repeater_gym.exact.memory import too_large
 from repeater_gym.slot.keys import (
@@ -196,7 +196,7 @@ def listed_states(chain: Chain, bunched: bool) -> tuple[Listed, np.ndarray]:
     if chain.cutoff is None:
         if bunched:
             decisions = np.minimum(decisions, mirrored_keys(chain, decisions))
-        numbering = Numbering()
+        numbering = KeyNumbering()
         decided = numbering.number(decisions)
         order = np.argsort(numbering.keys)
         decisions, decided = numbering.keys[order], np.argsort(order).astype(np.int32)[decided]

@@ -2,7 +2,7 @@
 
 An action is chosen a piece at a time, and its luck is then drawn a run at a time:
 
-    decision state ─options→ slot state ─drops→ … ─joins→ … afterstate ─tosses→ … slot state
+    decision state ─options→ slot state ─drops→ … ─joins→ … afterstate ─trials→ … slot state
 
 Many actions of many states meet on the way, so the graph is far smaller than a list of them. No
 probability is stored: it is quicker to find it from a run's nodes than to read it from memory.
@@ -20,7 +20,7 @@ from repeater_gym.chain import Chain, flag_count
 from repeater_gym.exact import memory
 from repeater_gym.exact.building import afterstates
 from repeater_gym.exact.building.afterstates import Shape, shape_of
-from repeater_gym.exact.building.numbering import Numbering
+from repeater_gym.exact.building.numbering import KeyNumbering
 from repeater_gym.exact.building.options import list_options
 from repeater_gym.exact.building.states import Listed, listed_states, size_of
 from repeater_gym.exact.building.transitions import ranks, starts_of
@@ -44,7 +44,7 @@ class Edges(NamedTuple):
 class Graph(NamedTuple):
     """The edges that `options` and `afterstates` list. The first afterstates are the slot states.
 
-    `tosses` has a row for each of the others. `drop_order` has a state after those it drops to.
+    `trials` has a row for each of the others. `drop_order` has a state after those it drops to.
     """
 
     options: Edges
@@ -52,7 +52,7 @@ class Graph(NamedTuple):
     drops: Edges
     drop_order: np.ndarray
     joins: Edges
-    tosses: np.ndarray
+    trials: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
 
     states, table = listed_states(chain, bunched)
     slots, levels = states.slots, [0, len(states.slots)]
-    others = Numbering(int((size.afterstates - size.slot_states) / (1 + 0.95 * bunched)))
+    others = KeyNumbering(int((size.afterstates - size.slot_states) / (1 + 0.95 * bunched)))
 
     def joins() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         level = slots
@@ -145,13 +145,13 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
             level = others.keys[levels[-1] - len(slots) :]
             levels.append(len(slots) + others.count)
 
-    def tosses(shape: Shape, keys: np.ndarray) -> tuple[np.ndarray]:
-        return (afterstates.list_tosses(shape, keys, table, others.table, len(slots)),)
+    def trials(shape: Shape, keys: np.ndarray) -> tuple[np.ndarray]:
+        return (afterstates.list_trials(shape, keys, table, others.table, len(slots)),)
 
     with ExitStack() as pools:  # or a kept traceback would keep their threads
         join_counts, join_edges = gathered(joins(), 2)
-        (toss_rows,) = gathered(pieces(tosses, others.keys), 1)
-        keys, others = np.concatenate([slots, others.keys]), Numbering()  # its table is large
+        (trial_rows,) = gathered(pieces(trials, others.keys), 1)
+        keys, others = np.concatenate([slots, others.keys]), KeyNumbering()  # its table is large
         dropping = slots[: len(slots) * chain.discard]
         drop_counts, drops = gathered(pieces(afterstates.list_drops, dropping, table), 2)
         counts, options, paths = gathered(pieces(list_options, states.decisions, table), 3)
@@ -161,13 +161,13 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
         Edges(starts_of(drop_counts), drops),
         np.argsort(drop_counts.astype(np.uint8), kind="stable").astype(np.int32),
         Edges(starts_of(join_counts), join_edges),
-        toss_rows.reshape(-1, 3),
+        trial_rows.reshape(-1, 3),
     )
     return Structure(shape, states, keys, levels[:-1], graph)
 
 
 def by_age(chain: Chain, structure: Structure) -> Edges:
-    """The afterstates by their oldest link's rank, each after those that it drops or tosses to."""
+    """The afterstates by their oldest link's rank, each after those that it drops or trials to."""
     order = np.arange(len(structure.keys), dtype=np.int32)
     order[: len(structure.graph.drop_order)] = structure.graph.drop_order
     rank = ranks(chain, structure.keys, by_age=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from repeater_gym.chain import Chain, ages_are_summed, flag_count, pay
+from repeater_gym.chain import Chain, ages_are_summed, delivery_reward, flag_count
 from repeater_gym.slot.actions import write_flags
 from repeater_gym.slot.dynamics import (
     AGE,
@@ -41,16 +41,16 @@ def delivery_ages(chain: Chain) -> int:
     return (chain.cutoff or 0) + 1 if ages_are_summed(chain) else 1
 
 
-def pay_by_age(chain: Chain) -> np.ndarray:
-    return pay(chain, np.arange(delivery_ages(chain)))
+def reward_by_age(chain: Chain) -> np.ndarray:
+    return delivery_reward(chain, np.arange(delivery_ages(chain)))
 
 
 class Rows(NamedTuple):
-    """Sparse rows: row i leads to `to[j]` with `chance[j]`, for start[i] ≤ j < start[i+1]."""
+    """Sparse rows: row i leads to `to[j]` with `probability[j]`, for start[i] ≤ j < start[i+1]."""
 
     start: np.ndarray
     to: np.ndarray
-    chance: np.ndarray
+    probability: np.ndarray
 
     def owners(self) -> np.ndarray:
         """The row of each entry."""
@@ -58,7 +58,7 @@ class Rows(NamedTuple):
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """For each row, the mean of `values`, which has one for each entry."""
-        return np.add.reduceat(self.chance * values, self.start[:-1])
+        return np.add.reduceat(self.probability * values, self.start[:-1])
 
 
 def starts_of(counts: np.ndarray) -> np.ndarray:
@@ -99,19 +99,19 @@ def _add_new_links(
 @kernel
 def _weigh_new_links(free: np.ndarray, p: np.ndarray, start: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(free)):
-        chances, count = out[start[i] :], 1
-        chances[0] = 1.0
+        probabilities, count = out[start[i] :], 1
+        probabilities[0] = 1.0
         for segment in range(len(p)):
             if (free[i] >> segment) & 1:
-                count = split(chances, count, 1 - p[segment], p[segment])
+                count = split(probabilities, count, 1 - p[segment], p[segment])
 
 
 @kernel
-def split(chances: np.ndarray, count: int, fails: float, holds: float) -> int:
+def split(probabilities: np.ndarray, count: int, fails: float, holds: float) -> int:
     """Double a list of outcomes with one more coin toss: the failures first."""
     for j in range(count):
-        chances[count + j] = chances[j] * holds
-        chances[j] *= fails
+        probabilities[count + j] = probabilities[j] * holds
+        probabilities[j] *= fails
     return 2 * count
 
 
@@ -131,14 +131,14 @@ def generation(chain: Chain, slots: np.ndarray, sure: int = 0) -> tuple[np.ndarr
     return start, keys, free & ~sure
 
 
-def generation_chances(chain: Chain, start: np.ndarray, free: np.ndarray) -> np.ndarray:
-    chances = np.empty(start[-1])
-    _weigh_new_links(free, parameters_of(chain).p, start, chances)
-    return chances
+def generation_probabilities(chain: Chain, start: np.ndarray, free: np.ndarray) -> np.ndarray:
+    probabilities = np.empty(start[-1])
+    _weigh_new_links(free, parameters_of(chain).p, start, probabilities)
+    return probabilities
 
 
 @kernel
-def run_chances(run: int, p_s: np.ndarray) -> tuple[float, float]:
+def run_probabilities(run: int, p_s: np.ndarray) -> tuple[float, float]:
     """That the run is lost, and that it holds. Neither is found by subtraction from 1."""
     fails, holds = 0.0, 1.0
     for k in range(len(p_s)):
@@ -191,7 +191,7 @@ def _resolve(
 
 
 @allocating_kernel
-def with_room(array: np.ndarray, needed: int) -> np.ndarray:
+def with_capacity(array: np.ndarray, needed: int) -> np.ndarray:
     """The array, or a longer copy of it if it is shorter than `needed`."""
     if needed <= len(array):
         return array
@@ -212,26 +212,29 @@ def _outcomes(
     n = len(chain.p) + 1
     state, joined = np.empty((n, COLUMNS), np.int64), np.empty((n, COLUMNS), np.int64)
     flags, runs = np.empty(flag_count, np.int8), np.empty(n, np.int64)
-    keys, chances = np.empty(1 << (n // 2), np.int64), np.empty(1 << (n // 2))
+    keys, probabilities = np.empty(1 << (n // 2), np.int64), np.empty(1 << (n // 2))
     start = np.empty(len(bits) + 1, np.int64)
-    to, chance = np.empty(2 * len(bits), np.int64), np.empty(2 * len(bits))
+    to, probability = np.empty(2 * len(bits), np.int64), np.empty(2 * len(bits))
     start[0] = end = 0
     for i in range(len(bits)):
         unpack(decisions[i], width, state)
         write_flags(bits[i], flags)
-        count, chances[0] = 1, 1.0
+        count, probabilities[0] = 1, 1.0
         for run in range(_resolve(state, flags, chain, width, joined, runs, keys)):
-            fails, holds = run_chances(runs[run], chain.p_s)
-            count = split(chances, count, fails, holds)
+            fails, holds = run_probabilities(runs[run], chain.p_s)
+            count = split(probabilities, count, fails, holds)
         if end + count > len(to):
-            to, chance = with_room(to, end + count), with_room(chance, end + count)
+            to, probability = (
+                with_capacity(to, end + count),
+                with_capacity(probability, end + count),
+            )
         delivery = DELIVERED - chain.summed * joined[0, AGE]
         for j in range(count):
-            if chances[j] > 0:
-                to[end], chance[end] = delivery if keys[j] < 0 else keys[j], chances[j]
+            if probabilities[j] > 0:
+                to[end], probability[end] = delivery if keys[j] < 0 else keys[j], probabilities[j]
                 end += 1
         start[i + 1] = end
-    return start, to[:end], chance[:end]
+    return start, to[:end], probability[:end]
 
 
 def outcomes(chain: Chain, decisions: np.ndarray, bits: np.ndarray) -> Rows:

@@ -22,7 +22,7 @@ _SLACK = 1 - 1e-12  # a quantile that falls on a step must not pass it by roundi
 def _run(
     start: np.ndarray,
     to: np.ndarray,
-    chance: np.ndarray,
+    probability: np.ndarray,
     mass: np.ndarray,
     room: np.ndarray,
     delivered: np.ndarray,
@@ -33,7 +33,7 @@ def _run(
         for s in range(len(start) - 1):
             if mass[s] > 1e-290:  # smaller numbers are slow, and count for nothing
                 for j in range(start[s], start[s + 1]):
-                    room[max(to[j], DELIVERED)] += mass[s] * chance[j]
+                    room[max(to[j], DELIVERED)] += mass[s] * probability[j]
         delivered[slot] = room[-1]
         for s in range(len(mass)):
             mass[s] = room[s]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.agents.agent import Agent
-from repeater_gym.agents.intake import as_agent
+from repeater_gym.agents.intake.dispatch import as_agent
 from repeater_gym.chain import Chain, ages_are_summed, noise_for
-from repeater_gym.exact.building.transitions import DELIVERED, Rows, delivery_ages, pay_by_age
+from repeater_gym.exact.building.transitions import DELIVERED, Rows, delivery_ages, reward_by_age
 from repeater_gym.exact.scoring import distribution
 from repeater_gym.exact.scoring.reach import Reached, explore
 from repeater_gym.exact.solving.gain import rate_of, rounding
@@ -62,25 +62,25 @@ class Evaluation:
             raise ValueError(
                 f"The chain has {lack}, "
                 'so its states do not tell a fidelity. Give swap_age="sum" and a cutoff, or '
-                "estimate it with simulate(chain, policy, f_new=..., tau=...).fidelities."
+                "iterate it with simulate(chain, policy, f_new=..., tau=...).fidelities."
             )
         noise = noise_for(chain, f_new, tau)
         rows = self._markov.rows
         if not len(ends := np.flatnonzero(rows.to < 0)):
             raise ValueError("The policy never delivers, so nothing has a fidelity.")
-        chances = self._visits[rows.owners()[ends]] * rows.chance[ends]
+        probabilities = self._visits[rows.owners()[ends]] * rows.probability[ends]
         fidelities = noise.delivered_fidelity(chain.n, DELIVERED - rows.to[ends])
-        return float(chances @ fidelities / chances.sum())
+        return float(probabilities @ fidelities / probabilities.sum())
 
     @cached_property
     def _rate(self) -> tuple[float, float]:
         if not self.chain.objective or self.delivery_time == math.inf:
             return rate_of(self.delivery_time, self.error_bound)
-        pay, to = pay_by_age(self.chain), self._markov.rows.to
+        pay, to = reward_by_age(self.chain), self._markov.rows.to
         if not pay[DELIVERED - to[to < 0]].any():
             return 0.0, 0.0
-        bracket, estimate = self._markov.gain(pay, lambda share: None)
-        return bracket.rate(estimate.gain)
+        bracket, iterate = self._markov.gain(pay, lambda share: None)
+        return bracket.rate(iterate.gain)
 
     @cached_property
     def std(self) -> float:
@@ -152,8 +152,8 @@ def evaluation_of(chain: Chain, agent: Agent, progress: bool | None) -> Evaluati
         time, bound, values = math.inf, 0.0, np.empty(0)
         if not trapped.any():
             report = partial(bar.update, "Evaluating")
-            bracket, estimate = markov.gain(np.ones(delivery_ages(chain)), report)
-            (time, bound), values = bracket.delivery_time(estimate.gain), estimate.value
+            bracket, iterate = markov.gain(np.ones(delivery_ages(chain)), report)
+            (time, bound), values = bracket.delivery_time(iterate.gain), iterate.value
     return Evaluation(chain, time, bound, reached, markov, values, trapped, agent.assumptions)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents.intake import as_agent
+from repeater_gym.agents.intake.dispatch import as_agent
 from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.exact.scoring.evaluation import Evaluation, evaluation_of
 from repeater_gym.exact.solving.gain import TOLERANCE
@@ -82,10 +82,10 @@ class Score:
         Their costs add up to T · (1 − rate / optimal rate): with no objective, to T − optimal.
         """
         reached, best = self.evaluation._reached, self._solution
-        arrivals = self.evaluation._visits[reached.generate.owners()] * reached.generate.chance
+        arrivals = self.evaluation._visits[reached.generate.owners()] * reached.generate.probability
         met = np.bincount(reached.generate.to, arrivals, len(reached.decisions))
         owners = reached.act.owners()
-        visits, keys = met[owners] * reached.act.chance, reached.decisions[owners]
+        visits, keys = met[owners] * reached.act.probability, reached.decisions[owners]
         best_bits = looked_up(best._action_table, keys)
         lost = best._mean_values(keys, best_bits) - best._mean_values(keys, reached.bits)
         lost /= best.rate

@@ -10,13 +10,13 @@ import numpy as np
 from repeater_gym.agents.agent import Agent
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.exact import memory
-from repeater_gym.exact.building.numbering import Numbering
+from repeater_gym.exact.building.numbering import KeyNumbering
 from repeater_gym.exact.building.states import check_keys_fit, size_of
 from repeater_gym.exact.building.transitions import (
     Rows,
     delivery_ages,
     generation,
-    generation_chances,
+    generation_probabilities,
     outcomes,
     split,
     starts_of,
@@ -89,7 +89,7 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
     unsure, lone = int(sum(~certain)), int(sum(~certain[::2]))
     budget.expect(max(2**unsure, (chain.cutoff or 0) ** lone))
 
-    slots, decisions = Numbering(), Numbering()
+    slots, decisions = KeyNumbering(), KeyNumbering()
     slots.number(np.zeros(1, np.int64))
     if chain.cutoff and chain.n > 2 and not (sure or chain.discard):
         slots.number(_lone_links(chain))  # else the search would take a round for each age
@@ -100,7 +100,9 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
         expanded, asked = expanded + len(batch), decisions.count
         start, keys, free = generation(chain, batch, sure)
         budget.spend(len(keys))
-        generate.append(Rows(start, decisions.number(keys), generation_chances(chain, start, free)))
+        generate.append(
+            Rows(start, decisions.number(keys), generation_probabilities(chain, start, free))
+        )
         for low, high in spans(decisions.count - asked, _batch_size(chain, agent)):
             keys = decisions.keys[asked + low : asked + high]
             choices = _choices(chain, agent, keys, budget)
@@ -131,8 +133,8 @@ def _batch_size(chain: Chain, agent: Agent) -> int:
 
 def _stacked(parts: list[Rows]) -> Rows:
     start = starts_of(np.concatenate([np.diff(part.start) for part in parts]))
-    to, chance = zip(*(part[1:] for part in parts), strict=True)
-    return Rows(start, np.concatenate(to), np.concatenate(chance))
+    to, probability = zip(*(part[1:] for part in parts), strict=True)
+    return Rows(start, np.concatenate(to), np.concatenate(probability))
 
 
 def _assembled(
@@ -166,43 +168,43 @@ def _choices(chain: Chain, agent: Agent, keys: np.ndarray, budget: _Budget | Non
         merged[~effective.any(axis=1), 0] = 1
         owners, bits = np.nonzero(merged)
         return Rows(starts_of(np.bincount(owners)), bits, merged[owners, bits])
-    chances = np.zeros(effective.shape)
-    chances[open_] = answers * effective[open_]
-    counts = 1 << np.count_nonzero((chances > 0) & (chances < 1), axis=1)
+    probabilities = np.zeros(effective.shape)
+    probabilities[open_] = answers * effective[open_]
+    counts = 1 << np.count_nonzero((probabilities > 0) & (probabilities < 1), axis=1)
     if budget:
         budget.spend(int(counts.sum()) - len(counts))
     start = starts_of(counts)
     choices = Rows(start, np.empty(start[-1], np.int64), np.empty(start[-1]))
-    _list_subsets(chances, *choices)
+    _list_subsets(probabilities, *choices)
     return choices
 
 
 @kernel
 def _list_subsets(
-    chances: np.ndarray, start: np.ndarray, bits: np.ndarray, out: np.ndarray
+    probabilities: np.ndarray, start: np.ndarray, bits: np.ndarray, out: np.ndarray
 ) -> None:
-    """From a chance for each flag to a chance for each action."""
-    for i in range(len(chances)):
+    """From a probability for each flag to a probability for each action."""
+    for i in range(len(probabilities)):
         at, count = start[i], 1
         bits[at], out[at] = 0, 1.0
-        for flag in range(chances.shape[1]):
-            chance = chances[i, flag]
-            if chance > 0:
-                shift = count if chance < 1 else 0
+        for flag in range(probabilities.shape[1]):
+            probability = probabilities[i, flag]
+            if probability > 0:
+                shift = count if probability < 1 else 0
                 for j in range(at, at + count):
                     bits[j + shift] = bits[j] | (1 << flag)
                 if shift:
-                    count = split(out[at:], count, 1 - chance, chance)
+                    count = split(out[at:], count, 1 - probability, probability)
 
 
 def _check_repeatable(chain: Chain, agent: Agent, reached: Reached) -> None:
     """Ask again about every state, in another order, and many times if there are few."""
     count = len(reached.decisions)
     again = np.random.default_rng(0).permutation(max(count, _LEAST_REPEATS)) % count
-    first = _flag_chances(chain, reached.act._replace(to=reached.bits))
+    first = _flag_probabilities(chain, reached.act._replace(to=reached.bits))
     for low, high in spans(len(again), _batch_size(chain, agent)):
         part = again[low:high]
-        second = _flag_chances(chain, _choices(chain, agent, reached.decisions[part]))
+        second = _flag_probabilities(chain, _choices(chain, agent, reached.decisions[part]))
         differs = (abs(first[part] - second) > 1e-3).any(axis=1)  # a network's sums vary by batch
         if differs.any():
             state = states_of_keys(chain, reached.decisions[part[differs][:1]])[0]
@@ -213,8 +215,8 @@ def _check_repeatable(chain: Chain, agent: Agent, reached: Reached) -> None:
             )
 
 
-def _flag_chances(chain: Chain, choices: Rows) -> np.ndarray:
-    chances = np.empty((len(choices.start) - 1, flag_count(chain)), np.float32)
+def _flag_probabilities(chain: Chain, choices: Rows) -> np.ndarray:
+    probabilities = np.empty((len(choices.start) - 1, flag_count(chain)), np.float32)
     for flag in range(flag_count(chain)):
-        chances[:, flag] = choices.sums((choices.to >> flag) & 1)
-    return chances
+        probabilities[:, flag] = choices.sums((choices.to >> flag) & 1)
+    return probabilities

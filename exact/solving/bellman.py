@@ -10,8 +10,8 @@ import numpy as np
 from repeater_gym.exact.building.afterstates import HELD, LOST, RUN
 from repeater_gym.exact.building.states import Listed
 from repeater_gym.exact.building.structure import Edges, Graph
-from repeater_gym.exact.building.transitions import DELIVERED, Rows, run_chances
-from repeater_gym.exact.solving.gain import add_exactly, size_of_pay
+from repeater_gym.exact.building.transitions import DELIVERED, Rows, run_probabilities
+from repeater_gym.exact.solving.gain import add_exactly, reward_magnitude
 from repeater_gym.support.jit import kernel
 
 _FAILS, _HOLDS = range(2)
@@ -20,19 +20,19 @@ _FAILS, _HOLDS = range(2)
 class Model(NamedTuple):
     """A structure with a chain's numbers.
 
-    `chance` is by generation, and `odds` by a run's nodes. `must_act` marks the slot states in
+    `probability` is by generation, and `odds` by a run's nodes. `must_act` marks the slot states in
     which to wait is to wait for ever.
     """
 
     states: Listed
     graph: Graph
     repeaters: int
-    chance: np.ndarray
+    probability: np.ndarray
     odds: np.ndarray
     must_act: np.ndarray
 
 
-class Values(NamedTuple):
+class AfterstateValues(NamedTuple):
     """`value` is h. By afterstate: h's `mean`, a ceiling on what can follow, and an edge to that.
 
     A computed mean errs by at most `relative` times the mean of absolute values, which may be
@@ -51,34 +51,34 @@ class Values(NamedTuple):
 @kernel
 def _weigh_runs(p_s: np.ndarray, odds: np.ndarray) -> None:
     for run in range(len(odds)):
-        odds[run, _FAILS], odds[run, _HOLDS] = run_chances(run, p_s)
+        odds[run, _FAILS], odds[run, _HOLDS] = run_probabilities(run, p_s)
 
 
-def run_odds(p_s: np.ndarray) -> np.ndarray:
-    """For every set of swapping nodes, the chances that such a run is lost and that it holds."""
+def run_probability_table(p_s: np.ndarray) -> np.ndarray:
+    """For every set of swapping nodes, the probabilities that such a run is lost and that it holds."""
     odds = np.empty((1 << len(p_s), 2))
     _weigh_runs(p_s, odds)
     return odds
 
 
 @kernel
-def _average(model: Model, at: Values, x: int) -> None:
+def _average(model: Model, at: AfterstateValues, x: int) -> None:
     row = x - len(model.must_act)
     if row < 0:
         at.mean[x] = at.value[x]
     else:
-        tosses, odds = model.graph.tosses, model.odds
-        run, lost, held = tosses[row, RUN], tosses[row, LOST], tosses[row, HELD]
+        trials, odds = model.graph.trials, model.odds
+        run, lost, held = trials[row, RUN], trials[row, LOST], trials[row, HELD]
         at.mean[x] = odds[run, _FAILS] * at.mean[lost] + odds[run, _HOLDS] * at.mean[held]
 
 
 @kernel
-def _error(model: Model, at: Values, x: int) -> float:
+def _error(model: Model, at: AfterstateValues, x: int) -> float:
     return (x >= len(model.must_act)) * at.relative * (abs(at.mean[x]) + at.cancelled)
 
 
 @kernel
-def _best_edge(edges: Edges, at: Values, x: int) -> tuple[float, int]:
+def _best_edge(edges: Edges, at: AfterstateValues, x: int) -> tuple[float, int]:
     top, best = -np.inf, 0
     for j in range(edges.start[x], edges.start[x + 1]):
         edge = edges.to[j]
@@ -87,7 +87,7 @@ def _best_edge(edges: Edges, at: Values, x: int) -> tuple[float, int]:
 
 
 @kernel
-def _choose_join(model: Model, at: Values, x: int) -> None:
+def _choose_join(model: Model, at: AfterstateValues, x: int) -> None:
     top, best = _best_edge(model.graph.joins, at, x)
     own = at.mean[x] + _error(model, at, x)
     stops = own > top and not (x < len(model.must_act) and model.must_act[x])
@@ -95,58 +95,58 @@ def _choose_join(model: Model, at: Values, x: int) -> None:
 
 
 @kernel
-def _choose_drop(model: Model, at: Values, s: int) -> None:
+def _choose_drop(model: Model, at: AfterstateValues, s: int) -> None:
     top, best = _best_edge(model.graph.drops, at, s)
     if top > at.top[s]:
         at.top[s], at.best[s] = top, best
 
 
 @kernel
-def average(model: Model, at: Values, low: int, high: int) -> None:
+def average(model: Model, at: AfterstateValues, low: int, high: int) -> None:
     """The means of these afterstates, once those with fewer swaps have theirs."""
     for x in range(low, high):
         _average(model, at, x)
 
 
 @kernel
-def choose_joins(model: Model, at: Values, low: int, high: int) -> None:
+def choose_joins(model: Model, at: AfterstateValues, low: int, high: int) -> None:
     """The best further swaps from these afterstates, once those with more have theirs."""
     for x in range(high - 1, low - 1, -1):
         _choose_join(model, at, x)
 
 
 @kernel
-def choose_drops(model: Model, at: Values, low: int, high: int) -> None:
+def choose_drops(model: Model, at: AfterstateValues, low: int, high: int) -> None:
     for s in model.graph.drop_order[low:high]:
         _choose_drop(model, at, s)
 
 
 @kernel
 def _path_of(model: Model, d: int) -> tuple[float, float, int]:
-    """The chances that the decision state's path is lost and holds, and its delivery."""
+    """The probabilities that the decision state's path is lost and holds, and its delivery."""
     path = max(model.graph.paths[d], 0)
     run = path & ((1 << model.repeaters) - 1)
     return model.odds[run, _FAILS], model.odds[run, _HOLDS], DELIVERED - (path >> model.repeaters)
 
 
 @kernel
-def _with_path(model: Model, at: Values, d: int, rest: float) -> tuple[float, float]:
+def _with_path(model: Model, at: AfterstateValues, d: int, rest: float) -> tuple[float, float]:
     """The mean value of a try at delivery that leaves `rest` if it fails, and its error."""
     fails, holds, delivery = _path_of(model, d)
     pay = at.value[delivery]
-    size = holds * size_of_pay(pay) + fails * (abs(rest) + at.cancelled)
+    size = holds * reward_magnitude(pay) + fails * (abs(rest) + at.cancelled)
     return holds * pay + fails * rest, (model.repeaters > 0 or pay != 1) * at.relative * size
 
 
 @kernel
-def _worth(model: Model, at: Values, d: int, choice: int) -> tuple[float, float]:
+def _worth(model: Model, at: AfterstateValues, d: int, choice: int) -> tuple[float, float]:
     if choice & 1:
         return _with_path(model, at, d, at.mean[choice >> 2])
     return at.mean[choice >> 2], _error(model, at, choice >> 2)
 
 
 @kernel
-def _choose(model: Model, at: Values, d: int, kept: int) -> tuple[int, float, float]:
+def _choose(model: Model, at: AfterstateValues, d: int, kept: int) -> tuple[int, float, float]:
     """The best choice, a floor under its value, and a ceiling over them all.
 
     The one that is `kept` stays unless it is beaten by more than a tie.
@@ -171,7 +171,7 @@ def _choose(model: Model, at: Values, d: int, kept: int) -> tuple[int, float, fl
 
 @kernel
 def choose_best(
-    model: Model, at: Values, chosen: np.ndarray, bounds: np.ndarray, low: int, high: int
+    model: Model, at: AfterstateValues, chosen: np.ndarray, bounds: np.ndarray, low: int, high: int
 ) -> int:
     """Update these decision states' `chosen` actions and `bounds`. Returns how many changed."""
     changed = 0
@@ -197,7 +197,7 @@ def choose_swap_asap(graph: Graph, best: np.ndarray, chosen: np.ndarray) -> None
 @kernel
 def choose_oldest_first(
     model: Model,
-    at: Values,
+    at: AfterstateValues,
     ranked: Edges,
     pay: np.ndarray,
     chosen: np.ndarray,
@@ -216,7 +216,7 @@ def choose_oldest_first(
                 total = pay[x]
                 for d in range(start[x], start[x + 1]):
                     chosen[d], floor, ceiling = _choose(model, at, d, chosen[d])
-                    total += model.chance[d] * (floor + ceiling) / 2
+                    total += model.probability[d] * (floor + ceiling) / 2
                 at.value[x] = total
         for x in members:
             _average(model, at, x)
@@ -229,24 +229,30 @@ def choose_oldest_first(
 
 @kernel
 def best_residuals(
-    model: Model, at: Values, bounds: np.ndarray, out: np.ndarray, low: int, high: int
+    model: Model, at: AfterstateValues, bounds: np.ndarray, out: np.ndarray, low: int, high: int
 ) -> None:
     """Lh − h and its allowance, in `out`'s two rows, for the chosen actions and the best alike."""
     start, decided, value = model.states.start, model.states.decided, at.value
     for s in range(low, high):
         total, lost, allowance = 0.0, 0.0, 0.0
         for j in range(start[s], start[s + 1]):
-            floor, ceiling, chance = bounds[decided[j], 0], bounds[decided[j], 1], model.chance[j]
-            total, lost = add_exactly(total, lost, chance * ((floor + ceiling) / 2 - value[s]))
+            floor, ceiling, probability = (
+                bounds[decided[j], 0],
+                bounds[decided[j], 1],
+                model.probability[j],
+            )
+            total, lost = add_exactly(total, lost, probability * ((floor + ceiling) / 2 - value[s]))
             if floor != value[s] or ceiling != value[s]:  # to stay put adds exactly nothing
                 size = abs(floor) + abs(value[s])
-                allowance += chance * ((ceiling - floor) * (0.5 + at.relative) + at.relative * size)
+                allowance += probability * (
+                    (ceiling - floor) * (0.5 + at.relative) + at.relative * size
+                )
         out[0, s], out[1, s] = total + lost, allowance
 
 
 @kernel
 def back_up(
-    model: Model, at: Values, chosen: np.ndarray, bounds: np.ndarray, out: np.ndarray
+    model: Model, at: AfterstateValues, chosen: np.ndarray, bounds: np.ndarray, out: np.ndarray
 ) -> int:
     """A whole backup in one call, for a graph so small that calls would cost more than the work."""
     average(model, at, 0, len(at.mean))
@@ -259,9 +265,9 @@ def back_up(
 
 @kernel
 def count_runs(graph: Graph, runs: np.ndarray) -> None:
-    count = len(runs) - len(graph.tosses)
+    count = len(runs) - len(graph.trials)
     for x in range(len(runs)):
-        runs[x] = 0 if x < count else 1 + runs[graph.tosses[x - count, HELD]]
+        runs[x] = 0 if x < count else 1 + runs[graph.trials[x - count, HELD]]
 
 
 @kernel
@@ -279,19 +285,19 @@ def count_outcomes(
 @kernel
 def follow(model: Model, chosen: np.ndarray, out: Rows, low: int, high: int) -> None:
     """List where each generation of these slot states leads when the chosen action follows it."""
-    (start, to, chance), tosses, count = out, model.graph.tosses, len(model.must_act)
+    (start, to, probability), trials, count = out, model.graph.trials, len(model.must_act)
     end = start[low]
     for j in range(model.states.start[low], model.states.start[high]):
-        d, left = model.states.decided[j], model.chance[j]
+        d, left = model.states.decided[j], model.probability[j]
         if chosen[d] & 1:
             fails, holds, to[end] = _path_of(model, d)
-            chance[end], left, end = left * holds, left * fails, end + 1
-        first, to[end], chance[end] = end, chosen[d] >> 2, left
+            probability[end], left, end = left * holds, left * fails, end + 1
+        first, to[end], probability[end] = end, chosen[d] >> 2, left
         end += 1
-        while to[first] >= count:  # all these have as many runs still to toss
+        while to[first] >= count:  # all these have as many runs still to bernoulli
             for k in range(first, end):
                 row = to[k] - count
-                run, to[k], to[end] = tosses[row, RUN], tosses[row, LOST], tosses[row, HELD]
-                chance[end] = chance[k] * model.odds[run, _HOLDS]
-                chance[k] *= model.odds[run, _FAILS]
+                run, to[k], to[end] = trials[row, RUN], trials[row, LOST], trials[row, HELD]
+                probability[end] = probability[k] * model.odds[run, _HOLDS]
+                probability[k] *= model.odds[run, _FAILS]
                 end += 1

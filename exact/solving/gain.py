@@ -36,7 +36,7 @@ class PrecisionError(ValueError):
 
 
 @dataclass
-class Estimate:
+class Iterate:
     """The iterate. Each array has an entry for each slot state, and then one for each delivery.
 
     `lag` is −∂h/∂g, with which a better g corrects every value at once.
@@ -48,7 +48,7 @@ class Estimate:
     bonus: np.ndarray
 
     @classmethod
-    def start(cls, count: int, pay: np.ndarray) -> "Estimate":
+    def start(cls, count: int, pay: np.ndarray) -> "Iterate":
         """`pay` is by a delivery's age, and at most 1."""
         value = np.concatenate([np.zeros(count), pay[::-1]])
         return cls(0.0, value, np.zeros_like(value), np.zeros(count))
@@ -91,14 +91,14 @@ def rounding(chain: Chain) -> float:
     p, p_s, *_ = parameters_of(chain)
     if np.log10(p).sum() + np.log10(p_s).sum() < -250:
         raise PrecisionError(
-            f"The error bound cannot be met in double precision: with {chain}, the chance of a "
+            f"The error bound cannot be met in double precision: with {chain}, the probability of a "
             "delivery is too small to represent. Give larger p or p_s."
         )
     return (12 * chain.n + 8) * 2.0**-53
 
 
 @kernel
-def size_of_pay(pay: float) -> float:
+def reward_magnitude(pay: float) -> float:
     """What `rounding` is relative to. A pay other than 1 has an error of its own, relative to 1."""
     return abs(pay) + (pay != 1 and pay != 0)
 
@@ -126,19 +126,19 @@ def _extremes(
     return low, high, unsettled
 
 
-def unsettled(estimate: Estimate, residual: np.ndarray, allowance: np.ndarray) -> float:
-    """How far the estimate is from solving its equations, in units of what is good enough."""
-    distance = _extremes(residual, allowance, estimate.bonus, estimate.gain)[2]
-    return distance / (TOLERANCE / 8 * abs(estimate.gain)) if estimate.gain else math.inf
+def unsettled(iterate: Iterate, residual: np.ndarray, allowance: np.ndarray) -> float:
+    """How far the iterate is from solving its equations, in units of what is good enough."""
+    distance = _extremes(residual, allowance, iterate.bonus, iterate.gain)[2]
+    return distance / (TOLERANCE / 8 * abs(iterate.gain)) if iterate.gain else math.inf
 
 
 def close_bracket(
-    estimate: Estimate,
+    iterate: Iterate,
     backup: Callable[[], tuple[np.ndarray, np.ndarray]],
     improve: Callable[[], None],
     report: Callable[[float], None],
 ) -> Bracket:
-    """Improve the estimate until the bracket is narrow, or has stopped narrowing.
+    """Improve the iterate until the bracket is narrow, or has stopped narrowing.
 
     `backup` returns Lh − h and its allowance for rounding. `report` is told the share done.
     """
@@ -148,14 +148,14 @@ def close_bracket(
         while idle < _PATIENCE:
             improve()
             residual, allowance = backup()
-            low, top, _ = _extremes(residual, allowance, estimate.bonus, estimate.gain)
+            low, top, _ = _extremes(residual, allowance, iterate.bonus, iterate.gain)
             bracket = Bracket(low, high := min(high, top))
             if bracket.width <= TOLERANCE:
                 return bracket
             report(max(0, math.log(min(bracket.width, 1), TOLERANCE)))
-            distance = unsettled(estimate, residual, allowance)
+            distance = unsettled(iterate, residual, allowance)
             if distance <= 1:
                 break
             best, idle = (distance, 0) if distance < 0.999 * best else (best, idle + 1)
-        estimate.bonus = (4 if steering == 0 else -4) * allowance
+        iterate.bonus = (4 if steering == 0 else -4) * allowance
     return bracket

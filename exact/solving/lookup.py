@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from repeater_gym.agents import compiled
 from repeater_gym.agents.agent import Agent
+from repeater_gym.agents.builtin import compiled
 from repeater_gym.agents.callables import StatePolicy
 from repeater_gym.chain import Chain
 from repeater_gym.slot.dynamics import COLUMNS, RIGHT

@@ -18,10 +18,10 @@ from repeater_gym.exact.solving.direct import Equations, room_for_factors
 from repeater_gym.exact.solving.gain import (
     TOLERANCE,
     Bracket,
-    Estimate,
+    Iterate,
     add_exactly,
     close_bracket,
-    size_of_pay,
+    reward_magnitude,
 )
 from repeater_gym.support.errors import TooLargeError
 from repeater_gym.support.jit import kernel
@@ -35,7 +35,7 @@ _SWEEPS_BEFORE_DIRECT = 320
 def _sweep_values(
     start: np.ndarray,
     to: np.ndarray,
-    chance: np.ndarray,
+    probability: np.ndarray,
     bonus: np.ndarray,
     gain: float,
     value: np.ndarray,
@@ -46,7 +46,7 @@ def _sweep_values(
     for s in range(len(bonus) - 1, -1, -1):
         total, slots, leaves = bonus[s] - gain, 1.0, 0.0
         for j in range(start[s], start[s + 1]):
-            weight = chance[j] * (to[j] != s)
+            weight = probability[j] * (to[j] != s)
             total += weight * value[to[j]]
             slots += weight * lag[to[j]]
             leaves += weight
@@ -70,7 +70,7 @@ def _sweep_values(
 def _residuals(
     start: np.ndarray,
     to: np.ndarray,
-    chance: np.ndarray,
+    probability: np.ndarray,
     value: np.ndarray,
     settled: bool,
     residual: np.ndarray,
@@ -82,9 +82,11 @@ def _residuals(
         for j in range(start[s], start[s + 1]):
             if to[j] != s:  # to stay put adds exactly nothing
                 there, here = value[to[j]], value[s]
-                total, lost = add_exactly(total, lost, chance[j] * (there - here))
+                total, lost = add_exactly(total, lost, probability[j] * (there - here))
                 size = abs(there - here) if settled else abs(there) + abs(here)
-                magnitude[s] += chance[j] * (size + (to[j] < 0) * (size_of_pay(there) - abs(there)))
+                magnitude[s] += probability[j] * (
+                    size + (to[j] < 0) * (reward_magnitude(there) - abs(there))
+                )
         residual[s] = total + lost
 
 
@@ -92,7 +94,7 @@ def _residuals(
 def _sweep_visits(
     start: np.ndarray,
     to: np.ndarray,
-    chance: np.ndarray,
+    probability: np.ndarray,
     arriving: np.ndarray,
     returning: np.ndarray,
     visits: np.ndarray,
@@ -101,30 +103,30 @@ def _sweep_visits(
     for s in range(len(visits)):
         leaves = 0.0
         for j in range(start[s], start[s + 1]):
-            leaves += chance[j] * (to[j] != s or s == 0)
+            leaves += probability[j] * (to[j] != s or s == 0)
         visits[s] = arriving[s] / leaves
         for j in range(start[s], start[s + 1]):
             if to[j] > s:
-                arriving[to[j]] += visits[s] * chance[j]
+                arriving[to[j]] += visits[s] * probability[j]
             elif to[j] != s or s == 0:
-                returning[max(to[j], 0)] += visits[s] * chance[j]
+                returning[max(to[j], 0)] += visits[s] * probability[j]
 
 
 @kernel
 def _chain_rows(
     start: np.ndarray,
     middle: np.ndarray,
-    chance: np.ndarray,
+    probability: np.ndarray,
     then_start: np.ndarray,
     then_to: np.ndarray,
-    then_chance: np.ndarray,
+    then_probability: np.ndarray,
     out_to: np.ndarray,
-    out_chance: np.ndarray,
+    out_probability: np.ndarray,
 ) -> None:
     at = 0
     for j in range(start[-1]):
         for k in range(then_start[middle[j]], then_start[middle[j] + 1]):
-            out_to[at], out_chance[at] = then_to[k], chance[j] * then_chance[k]
+            out_to[at], out_probability[at] = then_to[k], probability[j] * then_probability[k]
             at += 1
 
 
@@ -132,7 +134,7 @@ def chained(first: Rows, then: Rows) -> Rows:
     """Two half slots as one. For a fixed policy that is about as small as the halves."""
     start = np.concatenate([[0], np.diff(then.start)[first.to].cumsum()])[first.start]
     whole = Rows(start, np.empty(start[-1], np.int32), np.empty(start[-1]))
-    _chain_rows(*first, *then, whole.to, whole.chance)
+    _chain_rows(*first, *then, whole.to, whole.probability)
     return whole
 
 
@@ -153,40 +155,40 @@ class MarkovChain:
     def __getstate__(self) -> dict[str, Any]:
         return {name: kept for name, kept in vars(self).items() if name != "_equations"}
 
-    def improve(self, estimate: Estimate, earned: np.ndarray | None = None) -> None:
-        """Bring the estimate nearer to the policy's values, with what is `earned` in each state."""
-        bonus = estimate.bonus if earned is None else estimate.bonus + earned
+    def improve(self, iterate: Iterate, earned: np.ndarray | None = None) -> None:
+        """Bring the iterate nearer to the policy's values, with what is `earned` in each state."""
+        bonus = iterate.bonus if earned is None else iterate.bonus + earned
         if self._sweeps >= _SWEEPS_BEFORE_DIRECT:
-            correction = self._solved(self.backup(estimate)[0] + bonus - estimate.gain)
+            correction = self._solved(self.backup(iterate)[0] + bonus - iterate.gain)
             if correction is not None:
-                estimate.gain += correction[0]
-                estimate.value[1 : self.count] += correction[1:]
+                iterate.gain += correction[0]
+                iterate.value[1 : self.count] += correction[1:]
                 return
         old, enough = np.empty((self.count, 2)), None
         for _ in range(_SWEEPS_A_ROUND):  # or until the changes have shrunk a hundredfold
-            estimate.gain, change = _sweep_values(
-                *self.rows, bonus, estimate.gain, estimate.value, estimate.lag, old
+            iterate.gain, change = _sweep_values(
+                *self.rows, bonus, iterate.gain, iterate.value, iterate.lag, old
             )
             self._sweeps += 1
             if self._sweeps % _SWEEPS_BEFORE_DIRECT == 0:
                 self._insist_on_progress(change)
-            enough = enough or max(change / 100, abs(estimate.gain) * TOLERANCE / 100)
+            enough = enough or max(change / 100, abs(iterate.gain) * TOLERANCE / 100)
             if change <= enough:
                 break
 
-    def backup(self, estimate: Estimate, settled: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def backup(self, iterate: Iterate, settled: bool = False) -> tuple[np.ndarray, np.ndarray]:
         residual, magnitude = np.empty(self.count), np.empty(self.count)
-        _residuals(*self.rows, estimate.value, settled, residual, magnitude)
+        _residuals(*self.rows, iterate.value, settled, residual, magnitude)
         return residual, magnitude * self._rounding
 
-    def gain(self, pay: np.ndarray, report: Callable[[float], None]) -> tuple[Bracket, Estimate]:
+    def gain(self, pay: np.ndarray, report: Callable[[float], None]) -> tuple[Bracket, Iterate]:
         """The mean pay a slot, for this pay by age."""
-        estimate, self._change = Estimate.start(self.count, pay), math.inf
-        backup, improve = partial(self.backup, estimate), partial(self.improve, estimate)
-        bracket = close_bracket(estimate, backup, improve, report)
+        iterate, self._change = Iterate.start(self.count, pay), math.inf
+        backup, improve = partial(self.backup, iterate), partial(self.improve, iterate)
+        bracket = close_bracket(iterate, backup, improve, report)
         if bracket.width > TOLERANCE:
-            bracket = min(bracket, self._refine(estimate, report), key=lambda one: one.width)
-        return bracket, estimate
+            bracket = min(bracket, self._refine(iterate, report), key=lambda one: one.width)
+        return bracket, iterate
 
     def visits(self) -> np.ndarray:
         """How often an episode begins a slot in each state."""
@@ -205,38 +207,38 @@ class MarkovChain:
         return visits / (visits @ self.rows.sums(self.rows.to < 0))
 
     def matrix(self) -> Any:
-        """The chances from state to state, as a SciPy matrix. A row lacks that of a delivery."""
+        """The probabilities from state to state, as a SciPy matrix. A row lacks that of a delivery."""
         from scipy.sparse import csr_array
 
         stays = self.rows.to >= 0
-        entries = self.rows.chance[stays], (self.rows.owners()[stays], self.rows.to[stays])
+        entries = self.rows.probability[stays], (self.rows.owners()[stays], self.rows.to[stays])
         return csr_array(entries, shape=(self.count, self.count))
 
-    def _refine(self, estimate: Estimate, report: Callable[[float], None]) -> Bracket:
+    def _refine(self, iterate: Iterate, report: Callable[[float], None]) -> Bracket:
         """Where h's last digit is too coarse, hold h as it is, and find a second, small part."""
-        earned, allowance = self.backup(estimate, settled=True)
-        small = Estimate.start(self.count, np.zeros(len(estimate.value) - self.count))
-        small.gain, small.lag = estimate.gain, estimate.lag
+        earned, allowance = self.backup(iterate, settled=True)
+        small = Iterate.start(self.count, np.zeros(len(iterate.value) - self.count))
+        small.gain, small.lag = iterate.gain, iterate.lag
 
         def backup() -> tuple[np.ndarray, np.ndarray]:
             residual, more = self.backup(small)
             return earned + residual, allowance + more
 
         bracket = close_bracket(small, backup, partial(self.improve, small, earned), report)
-        estimate.gain = small.gain
+        iterate.gain = small.gain
         return bracket
 
     def _corrected(self, mass: np.ndarray, visits: np.ndarray) -> np.ndarray:
         """What returns, once the visits balance. Sweeps then mend the rarest states' digits."""
         rows, owners = self.rows, self.rows.owners()
-        to, moves = rows.to.clip(0), rows.chance * (rows.to != owners)
+        to, moves = rows.to.clip(0), rows.probability * (rows.to != owners)
         flow = visits[owners] * moves
         excess = np.bincount(to, flow, self.count) - np.bincount(owners, flow, self.count)
         excess[0] = 0  # that equation holds the sum of the visits as it is
         if (correction := self._solved(excess, transposed=True)) is None:
             return mass
         returns = (to < owners) | (to == 0)
-        flow = (visits + correction).clip(0)[owners] * rows.chance * returns
+        flow = (visits + correction).clip(0)[owners] * rows.probability * returns
         return np.bincount(to, flow, self.count) / flow.sum()
 
     def _solved(self, wanted: np.ndarray, transposed: bool = False) -> np.ndarray | None:

@@ -16,12 +16,12 @@ import numpy as np
 from repeater_gym.chain import Chain, is_symmetric
 from repeater_gym.exact.building.options import actions_of
 from repeater_gym.exact.building.structure import Edges, by_age, structure_of
-from repeater_gym.exact.building.transitions import Rows, generation_chances, starts_of
+from repeater_gym.exact.building.transitions import Rows, generation_probabilities, starts_of
 from repeater_gym.exact.solving import bellman
 from repeater_gym.exact.solving.gain import (
     TOLERANCE,
     Bracket,
-    Estimate,
+    Iterate,
     close_bracket,
     rounding,
     unsettled,
@@ -49,8 +49,8 @@ class Search:
             states,
             structure.graph,
             chain.n - 2,
-            generation_chances(chain, states.start, states.free),
-            bellman.run_odds(parameters_of(chain).p_s),
+            generation_probabilities(chain, states.start, states.free),
+            bellman.run_probability_table(parameters_of(chain).p_s),
             (states.free == 0) & (chain.cutoff is None),
         )
         self._means = np.empty(count), np.empty(count), np.empty(count, np.int32)
@@ -61,9 +61,9 @@ class Search:
 
     def optimize(self, pay: np.ndarray, exactly: bool, report: Callable[[float], None]) -> Bracket:
         """Find the best policy for this pay by age. `exactly` asks for policy iteration."""
-        self.estimate = Estimate.start(len(self.structure.states.slots), pay)
+        self.iterate = Iterate.start(len(self.structure.states.slots), pay)
         self._backups, self._exactly = 0, exactly
-        bracket = close_bracket(self.estimate, self._backup, self._improve, report)
+        bracket = close_bracket(self.iterate, self._backup, self._improve, report)
         if exactly or bracket.width <= TOLERANCE:
             return bracket
         self._restart()  # value iteration has stalled
@@ -107,22 +107,22 @@ class Search:
             self._choose_oldest_first()
         followed = self.followed()
         if not self._exactly:
-            followed.improve(self.estimate)
+            followed.improve(self.iterate)
             return
         for _ in range(_MAX_EVALUATION_ROUNDS):
-            followed.improve(self.estimate)
+            followed.improve(self.iterate)
             # Values must be well within a tie, or their errors would pass for improvements.
-            if unsettled(self.estimate, *followed.backup(self.estimate)) < 0.02:
+            if unsettled(self.iterate, *followed.backup(self.iterate)) < 0.02:
                 break
 
-    def _values(self) -> bellman.Values:
-        value, count = self.estimate.value, len(self.estimate.bonus)
-        cancelled, tie = -2 * float(value[:count].min()), abs(self.estimate.gain) * TOLERANCE / 100
-        return bellman.Values(value, *self._means, self._rounding, cancelled, tie)
+    def _values(self) -> bellman.AfterstateValues:
+        value, count = self.iterate.value, len(self.iterate.bonus)
+        cancelled, tie = -2 * float(value[:count].min()), abs(self.iterate.gain) * TOLERANCE / 100
+        return bellman.AfterstateValues(value, *self._means, self._rounding, cancelled, tie)
 
     def _backup(self) -> tuple[np.ndarray, np.ndarray]:
-        out = np.empty((2, len(self.estimate.bonus)))
-        small = len(self._model.chance) <= _STATES_A_PIECE
+        out = np.empty((2, len(self.iterate.bonus)))
+        small = len(self._model.probability) <= _STATES_A_PIECE
         back_up = bellman.back_up if small else self._back_up_in_pieces
         if back_up(self._model, self._values(), self._chosen, self._bounds, out):
             self._followed = None
@@ -132,7 +132,7 @@ class Search:
     def _back_up_in_pieces(
         self,
         model: bellman.Model,
-        at: bellman.Values,
+        at: bellman.AfterstateValues,
         chosen: np.ndarray,
         bounds: np.ndarray,
         out: np.ndarray,
@@ -156,14 +156,14 @@ class Search:
 
     def _choose_oldest_first(self) -> None:
         """A backup finds the use of waiting one slot more. This finds that of many at once."""
-        at, ranked, pay = self._values(), self._ranked, self.estimate.bonus - self.estimate.gain
+        at, ranked, pay = self._values(), self._ranked, self.iterate.bonus - self.iterate.gain
         count = len(ranked.start) - 1
         for span in reversed(spans(count, max(count * _STATES_A_PIECE // len(ranked.to), 1))):
             bellman.choose_oldest_first(self._model, at, ranked, pay, self._chosen, *span)
 
     def _over_slots(self, work: Callable[[int, int], None]) -> None:
         count = len(self.structure.states.slots)
-        self._over(work, count, max(_STATES_A_PIECE * count // len(self._model.chance), 1))
+        self._over(work, count, max(_STATES_A_PIECE * count // len(self._model.probability), 1))
 
     def _over(self, work: Callable[[int, int], Any], end: int, size: int, begin: int = 0) -> list:
         if end - begin <= size:

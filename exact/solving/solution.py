@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.agents.callables import StatePolicy
-from repeater_gym.chain import Chain, flag_count, pay
+from repeater_gym.chain import Chain, delivery_reward, flag_count
 from repeater_gym.exact.building.transitions import DELIVERED, outcomes
 from repeater_gym.exact.solving import storage
 from repeater_gym.exact.solving.gain import rate_of
@@ -146,7 +146,7 @@ class Solution:
                 "chain never reaches. A link beneath another must be made after it."
             )
         values = self._values[slots]
-        values[rows.to < 0] = pay(self.chain, DELIVERED - rows.to[rows.to < 0])
+        values[rows.to < 0] = delivery_reward(self.chain, DELIVERED - rows.to[rows.to < 0])
         return rows.sums(values)
 
     @cached_property

@@ -8,7 +8,7 @@ from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.exact import memory
 from repeater_gym.exact.building.transitions import (
     delivery_ages,
-    pay_by_age,
+    reward_by_age,
 )
 from repeater_gym.exact.solving.search import Search
 from repeater_gym.exact.solving.solution import Solution
@@ -39,8 +39,8 @@ def solve(
     threads = thread_count(threads)
     with Progress(progress) as bar:
         search, report = Search(chain, threads, bar), partial(bar.update, "Solving")
-        bracket = search.optimize(pay_by_age(chain), method == "policy", report)
-        gain, key = search.estimate.gain, None
+        bracket = search.optimize(reward_by_age(chain), method == "policy", report)
+        gain, key = search.iterate.gain, None
         if chain.objective:
             key = bracket.rate(gain)
             bracket, timed = search.followed().gain(np.ones(delivery_ages(chain)), report)
@@ -48,7 +48,7 @@ def solve(
         states, actions = search.structure.states, search.actions()
     solution = Solution(
         chain, method, *bracket.delivery_time(gain), search.structure.shape.bunched,
-        states.slots, search.estimate.value[: len(states.slots)], states.decisions, actions, key,
+        states.slots, search.iterate.value[: len(states.slots)], states.decisions, actions, key,
     )  # fmt: skip
     # The factor leaves room for the tables that a solution makes when it is first used.
     SOLVED.put(chain, solution, 4096 + 128 * (len(states.slots) + len(actions)))

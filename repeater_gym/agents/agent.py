@@ -18,8 +18,8 @@ class Agent:
     """A policy on one chain, asked about a batch of states at a time.
 
     Attributes:
-        ask: From states to a row for each: a chance for each flag (0 or 1, if the policy is
-            deterministic), or with `joint` a chance for each Discrete action.
+        ask: From states to a row for each: a probability for each flag (0 or 1, if the policy is
+            deterministic), or with `joint` a probability for each Discrete action.
         joint: See `ask`.
         trusted: False for users' code, which might answer one state in two ways.
         compiled: The rule and table with which kernels can run it by themselves.
@@ -54,7 +54,7 @@ class Interface:
         return actions.checked_flags(answers, rows, flag_count(self.chain), self.action_mode)
 
 
-def interface(chain: Chain, action_mode: str | None, observation: str | None) -> Interface:
+def interface_for(chain: Chain, action_mode: str | None, observation: str | None) -> Interface:
     mode = "discrete" if action_mode is None else action_mode
     kind = "qubits" if observation is None else observation
     return Interface(
@@ -65,38 +65,42 @@ def interface(chain: Chain, action_mode: str | None, observation: str | None) ->
 
 
 def sampled_flags(
-    chances: np.ndarray, joint: bool, count: int, generator: np.random.Generator
+    probabilities: np.ndarray, joint: bool, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """An action drawn from each row that an agent gave."""
     if joint:
-        totals = chances.cumsum(axis=1)
-        draws = generator.random((len(chances), 1)) * totals[:, -1:]
+        totals = probabilities.cumsum(axis=1)
+        draws = generator.random((len(probabilities), 1)) * totals[:, -1:]
         return actions.flags_of_bits((totals <= draws).sum(axis=1), count)
-    if chances.dtype.kind == "f":
-        return (generator.random(chances.shape) < chances).view(np.int8)
-    return chances
+    if probabilities.dtype.kind == "f":
+        return (generator.random(probabilities.shape) < probabilities).view(np.int8)
+    return probabilities
 
 
 def explored(best: np.ndarray, count: int, rate: float) -> np.ndarray:
-    """The chances of an ε-greedy choice."""
-    chances = np.full((len(best), count), rate / count)
-    chances[np.arange(len(best)), best] += 1 - rate
-    return chances
+    """The probabilities of an ε-greedy choice."""
+    probabilities = np.full((len(best), count), rate / count)
+    probabilities[np.arange(len(best)), best] += 1 - rate
+    return probabilities
 
 
-def checked_chances(answer: Any, shape: tuple[int, int], joint: bool) -> np.ndarray:
-    chances = np.asarray(answer, float)
-    if chances.shape != shape:
+def checked_probabilities(answer: Any, shape: tuple[int, int], joint: bool) -> np.ndarray:
+    probabilities = np.asarray(answer, float)
+    if probabilities.shape != shape:
         raise ValueError(
-            f"The stochastic policy returned shape {chances.shape}. Return {shape}: for each "
+            f"The stochastic policy returned shape {probabilities.shape}. Return {shape}: for each "
             f"observation, a probability for each {'action' if joint else 'flag'}."
         )
-    valid = ((chances >= 0) & (chances <= 1 + 1e-6)).all(axis=1)
+    valid = ((probabilities >= 0) & (probabilities <= 1 + 1e-6)).all(axis=1)
     if joint:
-        valid &= abs(chances.sum(axis=1) - 1) < 1e-4  # float32 sums are only so good
+        valid &= abs(probabilities.sum(axis=1) - 1) < 1e-4  # float32 sums are only so good
     if not valid.all():
         raise ValueError(
-            f"The stochastic policy returned the row {checks.shown(chances[~valid][0])}. "
+            f"The stochastic policy returned the row {checks.shown(probabilities[~valid][0])}. "
             f"Return probabilities from 0 to 1{' that add up to 1' * joint}."
         )
-    return chances / chances.sum(axis=1, keepdims=True) if joint else np.minimum(chances, 1)
+    return (
+        probabilities / probabilities.sum(axis=1, keepdims=True)
+        if joint
+        else np.minimum(probabilities, 1)
+    )

@@ -12,6 +12,7 @@ from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.dynamics import RIGHT
 from repeater_gym.support import checks
+from repeater_gym.support.old_pickles import with_renamed
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +28,11 @@ class StatePolicy:
         mode = checks.one_of("action_mode", action_mode, actions.MODES)
         actions.space(self.chain, mode)
         states, count = observations.states_seen(self.chain, obs), flag_count(self.chain)
-        chances = np.zeros((len(states), count))
+        probabilities = np.zeros((len(states), count))
         # An episode's last observation has nothing to decide, and no table holds it.
         if (going := states[:, 0, RIGHT] != self.chain.n - 1).any():
-            chances[going] = self.agent.ask(states[going])
-        flags = sampled_flags(chances, False, count, self.generator)
+            probabilities[going] = self.agent.ask(states[going])
+        flags = sampled_flags(probabilities, False, count, self.generator)
         chosen = actions.in_mode(flags, mode)
         if np.ndim(obs) == 2:
             return chosen
@@ -47,17 +48,24 @@ class AnyLengthPolicy(ABC):
     def agent_for(self, chain: Chain) -> Agent:
         """The policy on this chain, or a `ValueError` that says why it cannot act there."""
 
+    @abstractmethod
+    def to_bytes(self) -> bytes:
+        """The content of its JSON file."""
+
 
 @dataclass(frozen=True)
 class BatchPolicy:
     """A function of many observations. Called on one, it gives an action for `env.step`."""
 
     function: Callable[[np.ndarray], Any]
-    gives_chances: bool
+    gives_probabilities: bool
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_renamed(state, gives_chances="gives_probabilities"))
 
     def __call__(self, obs: Any, action_mode: str = "discrete") -> Any:
         answer = np.asarray(self.function(np.asarray(obs)[None]))[0]
-        if not self.gives_chances:
+        if not self.gives_probabilities:
             return answer
         generator = np.random.default_rng()
         if checks.one_of("action_mode", action_mode, actions.MODES) == "multibinary":

@@ -36,9 +36,9 @@ def benchmark(
 ) -> None:
     """Train the baselines on the fixed tasks, and print their median gaps."""
     budget = parsing.budget(steps)
-    from repeater_gym import baselines
+    from repeater_gym.benchmarking import runs
 
-    results = baselines.benchmark(
+    results = runs.benchmark(
         algorithm or None,
         task or None,
         seeds=seeds,

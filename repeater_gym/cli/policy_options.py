@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from repeater_gym import exact, policies
-from repeater_gym.agents import models
+from repeater_gym.agents.intake import models
 from repeater_gym.chain import Chain
 from repeater_gym.cli import user_code
 from repeater_gym.support import checks

@@ -13,7 +13,7 @@ from repeater_gym.chain import ages_are_summed, fields_of
 from repeater_gym.cli import estimates, output, parsing, tables
 from repeater_gym.cli import options as shared
 from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
-from repeater_gym.exact.approximation.clocks import LEAST_CUTOFF
+from repeater_gym.exact.approximation.coarsening import LEAST_CUTOFF
 from repeater_gym.exact.comparison import best_swap_asap
 from repeater_gym.exact.scoring.gap import gap_between
 from repeater_gym.support import checks, files

@@ -13,6 +13,7 @@ from repeater_gym.cli import output, parsing, scores, tables
 from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
 from repeater_gym.drawing.formatting import percent
 from repeater_gym.support import checks, files
+from repeater_gym.tasks import task_named
 
 
 @takes_chain
@@ -43,9 +44,10 @@ def train(
         raise ValueError("Both --task and a chain were given. A task has its own chain: give one.")
     budget = parsing.budget(steps)
     from repeater_gym import baselines
-    from repeater_gym.baselines import saved, suite
+    from repeater_gym.baselines import saved
+    from repeater_gym.benchmarking import scoring
 
-    chosen = None if task is None else suite.task_named(task)
+    chosen = None if task is None else task_named(task)
     setting = Setting(chosen.chain) if chosen else setting
     chain = setting.chain
     out = out or files.unused_path(Path("runs", algorithm))
@@ -64,7 +66,7 @@ def train(
     try:
         score = exact.score(chain, model)
     except exact.TooLargeError:
-        _report_simulated(setting, name, suite.simulated(chain, model), run if json else None)
+        _report_simulated(setting, name, scoring.simulated(chain, model), run if json else None)
         return
     if json:
         output.print_json(output.score_record(setting, score) | run)

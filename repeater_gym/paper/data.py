@@ -66,11 +66,11 @@ def distributions() -> Rows:
             {
                 "p": p,
                 "slots": t,
-                "exact": chance,
+                "exact": probability,
                 "sampled": int(counts[t]) / SAMPLES,
                 "mean": best.delivery_time,
             }
-            for t, chance in enumerate(pmf.tolist(), 1)
+            for t, probability in enumerate(pmf.tolist(), 1)
         ]
     return rows
 

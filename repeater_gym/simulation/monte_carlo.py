@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents.intake import as_agent
-from repeater_gym.chain import Chain, pay
+from repeater_gym.agents.intake.dispatch import as_agent
+from repeater_gym.chain import Chain, delivery_reward
 from repeater_gym.fidelity import Noise, noise_of, optional_noise
 from repeater_gym.simulation import rollouts
 from repeater_gym.support import checks
@@ -112,14 +112,14 @@ def simulation_of(
 ) -> Simulation:
     chain, finished = run.chain, run.times > 0
     times, unfinished = run.times[finished], int(np.count_nonzero(~finished))
-    mean, wear = float(times.mean()) if len(times) else math.inf, run.wear[finished]
+    mean, storage_time = float(times.mean()) if len(times) else math.inf, run.storage_time[finished]
     half = _half_width(times)
     interval = (max(mean - half, 1.0), mean + half) if len(times) else (1.0, math.inf)
     rate, rate_interval = 1 / mean, (1 / interval[1], 1 / interval[0])
     if chain.objective:
         noise = noise or noise_of(chain.objective)
-        rate, rate_interval = _key_rate(pay(chain, wear), times)
-    fidelities = noise.delivered_fidelity(chain.n, wear) if noise else None
+        rate, rate_interval = _key_rate(delivery_reward(chain, storage_time), times)
+    fidelities = noise.delivered_fidelity(chain.n, storage_time) if noise else None
     return Simulation(
         mean, interval, unfinished, times, fidelities, rate, rate_interval, assumptions
     )

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.agents.agent import Agent, sampled_flags
-from repeater_gym.agents.compiled import SWAP_ASAP, TABLE, Compiled, choose, compiled_for
+from repeater_gym.agents.builtin.compiled import SWAP_ASAP, TABLE, Compiled, choose, compiled_for
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.simulation.skipping import skip, skips
 from repeater_gym.slot import actions
 from repeater_gym.slot.dynamics import (
-    WEAR,
+    STORAGE_TIME,
     Parameters,
     advance,
     copy_into,
@@ -35,7 +35,7 @@ _IDLE = -1
 
 
 class Episodes(NamedTuple):
-    """What is played, and by episode its `times`, with 0 for an unfinished one, and `wear`."""
+    """What is played, and by episode its `times`, with 0 for an unfinished one, and `storage_time`."""
 
     chain: Parameters
     flag_count: int
@@ -44,10 +44,10 @@ class Episodes(NamedTuple):
     skips: bool
     seed: np.uint64
     times: np.ndarray
-    wear: np.ndarray
+    storage_time: np.ndarray
 
 
-class Lanes(NamedTuple):
+class EnvBatch(NamedTuple):
     """Episodes under way, a row for each: which is `playing`, and how many `slots` it has had."""
 
     states: np.ndarray
@@ -56,9 +56,9 @@ class Lanes(NamedTuple):
     slots: np.ndarray
 
 
-def _idle_lanes(count: int, n: int) -> Lanes:
+def _idle_lanes(count: int, n: int) -> EnvBatch:
     rngs, slots = np.zeros((count, 1), np.uint64), np.zeros(count, np.int64)
-    return Lanes(empty_states(count, n), rngs, np.full(count, _IDLE), slots)
+    return EnvBatch(empty_states(count, n), rngs, np.full(count, _IDLE), slots)
 
 
 class Place(NamedTuple):
@@ -91,7 +91,7 @@ def _play_steps(
             slot += skip(policy, state, flags, run.chain, rng, run.max_slots - slot, luck)
         delivered = advance(state, flags, played, rng)
         if delivered or slot == run.max_slots or step == run.max_steps:
-            run.times[episode], run.wear[episode] = slot * delivered, state[0, WEAR]
+            run.times[episode], run.storage_time[episode] = slot * delivered, state[0, STORAGE_TIME]
             episode, slot, step, steps = episode + 1, 0, 0, steps + step
             if episode == end:
                 break
@@ -99,7 +99,7 @@ def _play_steps(
 
 
 @allocating_kernel
-def _play_compiled(run: Episodes, policy: Compiled, kept: Lanes, at: Place, end: int) -> Place:
+def _play_compiled(run: Episodes, policy: Compiled, kept: EnvBatch, at: Place, end: int) -> Place:
     """Go on in one lane for a while, toward the episode `end`."""
     # Copies in this thread's own memory: threads that write to one cache line slow each other.
     state, rng = kept.states[0].copy(), kept.rngs[0].copy()
@@ -115,7 +115,7 @@ def _play_compiled(run: Episodes, policy: Compiled, kept: Lanes, at: Place, end:
 
 
 @kernel
-def _play_lanes(run: Episodes, lanes: Lanes, flags: np.ndarray, begun: int) -> tuple[int, int]:
+def _play_lanes(run: Episodes, lanes: EnvBatch, flags: np.ndarray, begun: int) -> tuple[int, int]:
     """Play a slot in each lane, and fill idle ones. Returns the episodes begun, and deliveries."""
     (states, rngs, playing, slots), deliveries = lanes, 0
     for lane in range(len(states)):
@@ -124,7 +124,7 @@ def _play_lanes(run: Episodes, lanes: Lanes, flags: np.ndarray, begun: int) -> t
             delivered = advance(states[lane], flags[lane], run.chain, rngs[lane])
             if delivered or slots[lane] == min(run.max_slots, run.max_steps):
                 run.times[playing[lane]] = slots[lane] * delivered
-                run.wear[playing[lane]] = states[lane, 0, WEAR]
+                run.storage_time[playing[lane]] = states[lane, 0, STORAGE_TIME]
                 playing[lane] = _IDLE
                 deliveries += delivered
         if playing[lane] == _IDLE:
@@ -137,7 +137,7 @@ def _play_lanes(run: Episodes, lanes: Lanes, flags: np.ndarray, begun: int) -> t
 
 
 class Run:
-    """One simulation. It fills `times`, with 0 for an unfinished episode, and `wear`.
+    """One simulation. It fills `times`, with 0 for an unfinished episode, and `storage_time`.
 
     An episode ends at the first of its `limits`: one of slots, and one of steps.
     """
@@ -150,13 +150,13 @@ class Run:
         generator: np.random.Generator,
         bar: Progress,
     ) -> None:
-        self.times, self.wear = np.zeros(episodes, np.int64), np.zeros(episodes, np.int64)
+        self.times, self.storage_time = np.zeros(episodes, np.int64), np.zeros(episodes, np.int64)
         self.chain, self.steps = chain, 0
         self._max_slots, self._generator, self._bar = min(limits), generator, bar
         seed = generator.integers(2**64, dtype=np.uint64)
         self._episodes = Episodes(
             parameters_of(chain), flag_count(chain), *limits, skips(chain), seed,
-            self.times, self.wear,
+            self.times, self.storage_time,
         )  # fmt: skip
 
     def play_compiled(self, compiled: tuple, threads: int) -> bool:

@@ -9,18 +9,18 @@ import math
 
 import numpy as np
 
-from repeater_gym.agents.compiled import Compiled, slots_waited
+from repeater_gym.agents.builtin.compiled import Compiled, slots_waited
 from repeater_gym.chain import Chain
 from repeater_gym.slot.dynamics import (
     AGE,
-    WEAR,
+    STORAGE_TIME,
     Parameters,
     can_generate,
     delivers,
     grow_older,
     starts_link,
 )
-from repeater_gym.slot.streams import _mixed, toss
+from repeater_gym.slot.streams import _mixed, bernoulli
 from repeater_gym.support.jit import kernel
 
 SKIPS_BELOW = 0.05  # from this p up there is little to gain, and a seed gives what it gave in 0.1
@@ -31,19 +31,19 @@ def skips(chain: Chain) -> bool:
 
 
 @kernel
-def _failures(rng: np.ndarray, chance: float) -> float:
+def _failures(rng: np.ndarray, probability: float) -> float:
     """How many tosses fail before one succeeds."""
-    rng[0] = toss(rng[0], 0.0)[0]
+    rng[0] = bernoulli(rng[0], 0.0)[0]
     uniform = (np.int64(_mixed(rng[0]) >> np.uint64(11)) + 1) * 2.0**-53
-    return np.floor(math.log(uniform) / math.log1p(-chance))
+    return np.floor(math.log(uniform) / math.log1p(-probability))
 
 
 @kernel
 def _grow_older_by(state: np.ndarray, left: int, cutoff: int, slots: int) -> None:
-    age, wear = state[left, AGE], state[left, WEAR]
+    age, storage_time = state[left, AGE], state[left, STORAGE_TIME]
     grow_older(state, left, cutoff)
     state[left, AGE] = age + slots * (state[left, AGE] - age)
-    state[left, WEAR] = wear + slots * (state[left, WEAR] - wear)
+    state[left, STORAGE_TIME] = storage_time + slots * (state[left, STORAGE_TIME] - storage_time)
 
 
 @kernel
@@ -58,7 +58,7 @@ def skip(
 ) -> int:
     """Pass over at most `most` slots, and return how many. `flags` still hold after them.
 
-    `luck` gets each segment's chance to generate in the `advance` that must follow.
+    `luck` gets each segment's probability to generate in the `advance` that must follow.
     """
     quiet = min(most, slots_waited(policy, state, flags) - 1)
     for k in range(len(luck)):

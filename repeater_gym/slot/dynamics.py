@@ -8,9 +8,9 @@ A state is an integer array with a row for each node, and these columns:
     LEFT   the node at the far end of the link on this node's left qubit, or FREE
     RIGHT  the same for its right qubit
     AGE    the age of the link on its right qubit
-    WEAR   the slots for which that link and its parts were stored, summed: see `fidelity`
+    STORAGE_TIME   the slots for which that link and its parts were stored, summed: see `fidelity`
 
-AGE and WEAR are 0 where there is no link. An action is an array of flags: `flags[k - 1]` asks
+AGE and STORAGE_TIME are 0 where there is no link. An action is an array of flags: `flags[k - 1]` asks
 node k to swap, and with discards `flags[n - 2 + k]` drops the link whose left end is node k.
 """
 
@@ -19,10 +19,10 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.chain import Chain, ages_are_summed
-from repeater_gym.slot.streams import toss
+from repeater_gym.slot.streams import bernoulli
 from repeater_gym.support.jit import kernel
 
-LEFT, RIGHT, AGE, WEAR = range(4)
+LEFT, RIGHT, AGE, STORAGE_TIME = range(4)
 COLUMNS = 4
 FREE = -1
 
@@ -64,7 +64,7 @@ def _only_if(condition: bool, value: int) -> int:
 def clear(state: np.ndarray) -> None:
     for node in range(len(state)):
         state[node, LEFT] = state[node, RIGHT] = FREE
-        state[node, AGE] = state[node, WEAR] = 0
+        state[node, AGE] = state[node, STORAGE_TIME] = 0
 
 
 @kernel
@@ -78,7 +78,7 @@ def copy_into(target: np.ndarray, state: np.ndarray) -> None:
 def add_link(state: np.ndarray, left: int, right: int, age: int) -> None:
     state[left, RIGHT] = right
     state[right, LEFT] = left
-    state[left, AGE] = state[left, WEAR] = age
+    state[left, AGE] = state[left, STORAGE_TIME] = age
 
 
 @kernel
@@ -129,13 +129,13 @@ def grow_older(state: np.ndarray, left: int, cutoff: int) -> None:
     """Step 1, for the link that starts here. With no cutoff, ages are no part of the state."""
     held = starts_link(state, left)
     state[left, AGE] += held & (cutoff != NO_CUTOFF)
-    state[left, WEAR] += held
+    state[left, STORAGE_TIME] += held
 
 
 @kernel
-def generate(state: np.ndarray, k: int, lucky: bool) -> None:
+def generate(state: np.ndarray, k: int, success: bool) -> None:
     """Step 2, for segment k."""
-    made = can_generate(state, k) & lucky
+    made = can_generate(state, k) & success
     state[k, RIGHT] += _only_if(made, k + 1 - FREE)
     state[k + 1, LEFT] += _only_if(made, k - FREE)
 
@@ -148,9 +148,9 @@ def join(state: np.ndarray, node: int, summed: bool) -> int:
     state[left, RIGHT] = right
     state[right, LEFT] = left
     state[left, AGE] = joined_age(state[left, AGE], state[node, AGE], summed)
-    state[left, WEAR] += state[node, WEAR]
+    state[left, STORAGE_TIME] += state[node, STORAGE_TIME]
     state[node, LEFT] = state[node, RIGHT] = FREE
-    state[node, AGE] = state[node, WEAR] = 0
+    state[node, AGE] = state[node, STORAGE_TIME] = 0
     return left
 
 
@@ -177,7 +177,7 @@ def swap(state: np.ndarray, flags: np.ndarray, chain: Parameters, word: np.uint6
     """Step 3. Joining the nodes in turn is the same as joining them all at once."""
     for node in range(1, len(state) - 1):
         if _only_if(is_ready(state, node), flags[node - 1]):
-            word, works = toss(word, chain.p_s[node - 1])
+            word, works = bernoulli(word, chain.p_s[node - 1])
             left = join(state, node, chain.summed)
             state[left, AGE] = max(state[left, AGE], _only_if(not works, LOST))
     return word
@@ -189,7 +189,7 @@ def cut_off(state: np.ndarray, k: int, cutoff: int) -> None:
     expired = has_expired(state, k, cutoff)
     state[k, RIGHT] |= _only_if(expired, FREE)
     state[k, AGE] = _only_if(not expired, state[k, AGE])
-    state[k, WEAR] = _only_if(not expired, state[k, WEAR])
+    state[k, STORAGE_TIME] = _only_if(not expired, state[k, STORAGE_TIME])
     far_end = max(state[k + 1, LEFT], 0)
     state[k + 1, LEFT] |= _only_if(state[far_end, RIGHT] != k + 1, FREE)
 
@@ -200,8 +200,8 @@ def restart(state: np.ndarray, p: np.ndarray, rng: np.ndarray) -> None:
     clear(state)
     word = rng[0]
     for k in range(len(state) - 1):
-        word, lucky = toss(word, p[k])
-        generate(state, k, lucky)
+        word, success = bernoulli(word, p[k])
+        generate(state, k, success)
     rng[0] = word
 
 
@@ -220,7 +220,7 @@ def advance(state: np.ndarray, flags: np.ndarray, chain: Parameters, rng: np.nda
         for k in range(len(state) - 1):
             cut_off(state, k, cutoff)
             grow_older(state, k, cutoff)
-            word, lucky = toss(word, p[k])
-            generate(state, k, lucky)
+            word, success = bernoulli(word, p[k])
+            generate(state, k, success)
     rng[0] = word
     return delivered

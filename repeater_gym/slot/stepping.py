@@ -5,14 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.slot.actions import write_flags, write_mask, write_masks
-from repeater_gym.slot.dynamics import COLUMNS, NO_CUTOFF, WEAR, Parameters, advance, restart
+from repeater_gym.slot.dynamics import (
+    COLUMNS,
+    NO_CUTOFF,
+    STORAGE_TIME,
+    Parameters,
+    advance,
+    restart,
+)
 from repeater_gym.slot.observations import write_observation, write_observations
 from repeater_gym.support.jit import kernel
 
-UNDELIVERED = -1  # in place of the delivered link's wear
+UNDELIVERED = -1  # in place of the delivered link's storage_time
 
 
-class Game(NamedTuple):
+class StepSettings(NamedTuple):
     """What all of an environment's steps share. `ages` is its kind of observation."""
 
     chain: Parameters
@@ -20,10 +27,10 @@ class Game(NamedTuple):
     ages: bool
 
 
-def flattened(game: Game) -> np.ndarray:
+def flattened(settings: StepSettings) -> np.ndarray:
     """As the kernels take it: to find the type of a tuple takes numba longer than a step."""
-    p, p_s, cutoff, summed = game.chain
-    return np.concatenate([p, p_s, [cutoff, summed, game.continuing, game.ages]])
+    p, p_s, cutoff, summed = settings.chain
+    return np.concatenate([p, p_s, [cutoff, summed, settings.continuing, settings.ages]])
 
 
 class Batch(NamedTuple):
@@ -43,19 +50,19 @@ class Steps(NamedTuple):
     rewards: np.ndarray
     terminated: np.ndarray
     truncated: np.ndarray
-    wear: np.ndarray
+    storage_time: np.ndarray
 
 
 @kernel
-def _unflattened(flat: np.ndarray, n: int) -> Game:
+def _unflattened(flat: np.ndarray, n: int) -> StepSettings:
     cutoff = min(int(flat[-4]), NO_CUTOFF)  # which a float rounds up
     chain = Parameters(flat[: n - 1], flat[n - 1 : -4], cutoff, flat[-3] > 0)
-    return Game(chain, flat[-2] > 0, flat[-1] > 0)
+    return StepSettings(chain, flat[-2] > 0, flat[-1] > 0)
 
 
 @kernel
-def _act(game: Game, state: np.ndarray, flags: np.ndarray, rng: np.ndarray) -> int:
-    return state[0, WEAR] if advance(state, flags, game.chain, rng) else UNDELIVERED
+def _act(settings: StepSettings, state: np.ndarray, flags: np.ndarray, rng: np.ndarray) -> int:
+    return state[0, STORAGE_TIME] if advance(state, flags, settings.chain, rng) else UNDELIVERED
 
 
 @kernel
@@ -68,16 +75,16 @@ def step_one(
     obs: np.ndarray,
     mask: np.ndarray,
 ) -> int:
-    """Act on `bits` or, if that is negative, on `flags`. Returns the delivered link's wear."""
-    game = _unflattened(flat, len(state))
+    """Act on `bits` or, if that is negative, on `flags`. Returns the delivered link's storage_time."""
+    settings = _unflattened(flat, len(state))
     if bits >= 0:
         write_flags(bits, flags)
-    wear = _act(game, state, flags, rng)
-    if game.continuing and wear != UNDELIVERED:
-        restart(state, game.chain.p, rng)
-    write_observation(state, game.chain.cutoff, game.ages, obs)
+    storage_time = _act(settings, state, flags, rng)
+    if settings.continuing and storage_time != UNDELIVERED:
+        restart(state, settings.chain.p, rng)
+    write_observation(state, settings.chain.cutoff, settings.ages, obs)
     write_mask(state, len(flags), mask)
-    return wear
+    return storage_time
 
 
 @kernel
@@ -89,31 +96,31 @@ def reset_one(
     obs: np.ndarray,
     mask: np.ndarray,
 ) -> None:
-    game = _unflattened(flat, len(state))
-    restart(state, game.chain.p, rng)
-    write_observation(state, game.chain.cutoff, game.ages, obs)
+    settings = _unflattened(flat, len(state))
+    restart(state, settings.chain.p, rng)
+    write_observation(state, settings.chain.cutoff, settings.ages, obs)
     write_mask(state, count, mask)
 
 
 @kernel
 def step_many(flat: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out: Steps) -> None:
     """Step each environment, but restart those that have ended. `limit` truncates an episode."""
-    (states, rngs, elapsed, ended), wear = batch, out.wear
-    game = _unflattened(flat, states.shape[1])
+    (states, rngs, elapsed, ended), storage_time = batch, out.storage_time
+    settings = _unflattened(flat, states.shape[1])
     assert states.shape[2] == COLUMNS
     # Several short loops, since one long one runs out of registers.
     for i in range(len(states)):
-        wear[i] = UNDELIVERED if ended[i] else _act(game, states[i], flags[i], rngs[i])
-        if ended[i] | (game.continuing & (wear[i] != UNDELIVERED)):
-            restart(states[i], game.chain.p, rngs[i])
+        storage_time[i] = UNDELIVERED if ended[i] else _act(settings, states[i], flags[i], rngs[i])
+        if ended[i] | (settings.continuing & (storage_time[i] != UNDELIVERED)):
+            restart(states[i], settings.chain.p, rngs[i])
     for i in range(len(states)):
-        stepped, delivered = not ended[i], wear[i] != UNDELIVERED
-        out.rewards[i] = delivered if game.continuing else -int(stepped)
+        stepped, delivered = not ended[i], storage_time[i] != UNDELIVERED
+        out.rewards[i] = delivered if settings.continuing else -int(stepped)
         elapsed[i] = stepped * (elapsed[i] + 1)
-        out.terminated[i] = delivered & (not game.continuing)
+        out.terminated[i] = delivered & (not settings.continuing)
         out.truncated[i] = elapsed[i] >= limit
         ended[i] = out.terminated[i] | out.truncated[i]
-    write_observations(states, game.chain.cutoff, game.ages, out.obs)
+    write_observations(states, settings.chain.cutoff, settings.ages, out.obs)
     write_masks(states, flags.shape[1], out.masks)
 
 

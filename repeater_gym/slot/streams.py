@@ -18,13 +18,13 @@ def _mixed(word: np.uint64) -> np.uint64:
 
 
 @kernel
-def toss(word: np.uint64, chance: float) -> tuple[np.uint64, bool]:
-    """The stream's next state, and true with the given chance.
+def bernoulli(word: np.uint64, probability: float) -> tuple[np.uint64, bool]:
+    """The stream's next state, and true with the given probability.
 
     A loop keeps the state in a variable, and stores it in its `rng[0]` at the end.
     """
     word += _GOLDEN
-    return word, bool(np.int64(_mixed(word) >> np.uint64(11)) * 2.0**-53 < chance)
+    return word, bool(np.int64(_mixed(word) >> np.uint64(11)) * 2.0**-53 < probability)
 
 
 @kernel

@@ -84,6 +84,11 @@ def nodes(value: Any) -> int:
     return whole("n", as_held(value), 2, MAX_NODES, advice)
 
 
+def seed(value: Any, name: str = "seed") -> int:
+    """A seed of a training run: one that NumPy, torch and Stable-Baselines3 all take."""
+    return whole(name, value, 0, 2**32 - 1)
+
+
 def switch(name: str, value: Any) -> bool:
     value = plain(value)
     if not isinstance(value, int | float) or value not in (0, 1):

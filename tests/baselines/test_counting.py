@@ -9,13 +9,14 @@ from pytest import approx
 from stable_baselines3 import DQN, PPO
 
 from repeater_gym import Chain, baselines, exact
-from repeater_gym.baselines import TASKS, RepeaterVecEnv, algorithms
-from repeater_gym.baselines.networks import ChainActorPolicy
-from repeater_gym.baselines.tally import Numbering, Tally
+from repeater_gym.baselines import TASKS, RepeaterVecEnv
+from repeater_gym.baselines.ppo_dqn import algorithms
+from repeater_gym.baselines.ppo_dqn.networks import ChainActorPolicy
+from repeater_gym.baselines.tabular.counts import RowNumbering, TransitionCounts
 
 
 def test_rows_keep_their_numbers_as_the_table_grows():
-    generator, numbering, plain = np.random.default_rng(0), Numbering(4), {}
+    generator, numbering, plain = np.random.default_rng(0), RowNumbering(4), {}
     for size in (0, 1, 3, 50, 2, 3000):
         rows = generator.integers(6, size=(size, 4)).astype(np.float32)
         assert numbering(rows).tolist() == [plain.setdefault(tuple(r), len(plain)) for r in rows]
@@ -23,7 +24,7 @@ def test_rows_keep_their_numbers_as_the_table_grows():
 
 
 def test_a_tally_has_the_sums_of_its_steps():
-    generator, tally, steps = np.random.default_rng(0), Tally(2, 4), []
+    generator, tally, steps = np.random.default_rng(0), TransitionCounts(2, 4), []
     now = tally.states(np.zeros((40, 2)))
     for most in range(1, 30):
         actions, rewards = generator.integers(4, size=40), generator.random(40)

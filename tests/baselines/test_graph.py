@@ -14,8 +14,8 @@ from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback
 from repeater_gym import TASKS, Chain, exact, policies, simulate
 from repeater_gym.baselines import ExactGapCallback, GraphModel, Task, benchmark, train
 from repeater_gym.baselines.graph import learning, views
+from repeater_gym.baselines.graph.control_variate import ControlVariate
 from repeater_gym.baselines.graph.curriculum import Curriculum
-from repeater_gym.baselines.graph.luck import Luck
 from repeater_gym.baselines.graph.model import choose, plans_of
 from repeater_gym.baselines.saved import load_model
 from repeater_gym.slot.dynamics import add_link, empty_states
@@ -65,9 +65,9 @@ def test_a_network_that_refuses_a_second_swap_in_a_run_equals_that_rule(chain):
 
 
 @pytest.mark.parametrize(("cutoff", "rule"), [(2, "max"), (3, "sum"), (None, "max")])
-def test_surprises_have_mean_zero_and_the_counts_find_each_nodes_chance(cutoff, rule):
+def test_surprises_have_mean_zero_and_the_counts_find_each_nodes_probability(cutoff, rule):
     chain = Chain(5, 0.8, (0.9, 0.5, 0.7), cutoff, swap_age=rule)
-    generator, luck, seen = np.random.default_rng(0), Luck(5), []
+    generator, luck, seen = np.random.default_rng(0), ControlVariate(5), []
     envs = Curriculum(chain, 1024, 0, generator)
     for _ in range(100):
         before, flags = envs.states.copy(), np.zeros((1024, 3), np.int8)
@@ -89,7 +89,7 @@ def test_it_learns_from_the_environment_within_its_budget(monkeypatch):
         return step(self, actions)
 
     monkeypatch.setattr(RepeaterChainVectorEnv, "step", counted)
-    monkeypatch.setattr(learning, "settings_for", lambda *_: learning.Settings(envs=64))
+    monkeypatch.setattr(learning, "settings_for", lambda *_: learning.GraphSettings(envs=64))
     chain = TASKS["nested-7"].chain
     model = train("graph", chain, steps=150_000, seed=100)
     assert (sorted(steps), sum(steps.values())) == ([5, 6, 7], model.num_timesteps)

@@ -12,7 +12,8 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.logger import configure
 
 from repeater_gym import Chain, Task, baselines, exact, policies
-from repeater_gym.baselines import ExactGapCallback, Results, benchmark, suite
+from repeater_gym.baselines import ExactGapCallback, Results, benchmark
+from repeater_gym.benchmarking import scoring
 
 KEY, BEST_RATE = Chain.for_key(4, 0.2, 0.5, f_new=0.99, tau=50), 0.01072167
 SMALL = Chain.for_key(3, 0.3, 0.8, f_new=0.97, tau=30)
@@ -69,10 +70,10 @@ def test_a_key_task_joins_the_results_of_release_0_1_beside_swap_asaps_best_cuto
 
 
 def test_where_key_is_simulated_the_named_policies_get_their_best_cutoff(monkeypatch):
-    monkeypatch.setattr(suite, "_SLOTS_FOR_A_REFERENCE", 2e6)
+    monkeypatch.setattr(scoring, "_SLOTS_FOR_A_REFERENCE", 2e6)
     monkeypatch.setattr(policies, "NAMES", ("swap-asap",))
     chain = Chain.for_key(4, 0.2, 0.5, f_new=0.99, tau=50, cutoff=40)
-    row, rates = suite.simulated(chain, "swap-asap"), swap_asap_rates(replace(chain, cutoff=12))
+    row, rates = scoring.simulated(chain, "swap-asap"), swap_asap_rates(replace(chain, cutoff=12))
     assert row["reference"] == f"swap-asap at cutoff {row['swap_asap_cutoff']}"
     assert row["reference_rate"] == approx(max(rates), rel=0.1)
     assert row["rate"] == approx(

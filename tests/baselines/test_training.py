@@ -17,7 +17,8 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from repeater_gym import Chain, baselines, exact, policies, simulate
-from repeater_gym.baselines import ExactGapCallback, RepeaterVecEnv, networks
+from repeater_gym.baselines import ExactGapCallback, RepeaterVecEnv
+from repeater_gym.baselines.ppo_dqn import networks
 from repeater_gym.slot import observations
 from repeater_gym.slot.keys import states_of_keys
 
@@ -130,13 +131,13 @@ def test_a_model_under_vecnormalize_is_scored_on_what_it_saw_or_refused(tmp_path
     with torch.no_grad():
         model.policy.action_net.weight.mul_(100)
 
-    def chances(obs):
+    def probabilities(obs):
         with torch.no_grad():
             return model.policy.get_distribution(torch.as_tensor(obs)).distribution.probs.numpy()
 
     right, wrong = (
         exact.evaluate(Chain(), policies.stochastic(f)).delivery_time
-        for f in (lambda obs: chances(envs.normalize_obs(obs)), chances)
+        for f in (lambda obs: probabilities(envs.normalize_obs(obs)), probabilities)
     )
     assert (
         exact.evaluate(Chain(), model, deterministic=False).delivery_time

@@ -120,7 +120,7 @@ def test_a_model_on_a_chain_too_large_to_solve_gets_an_estimate_of_its_own_rate(
 
     monkeypatch.setattr(exact, "score", refuse)
     for name in ("_SLOTS_FOR_A_POLICY", "_SLOTS_FOR_A_REFERENCE"):
-        monkeypatch.setattr(f"repeater_gym.baselines.suite.{name}", 1e4)
+        monkeypatch.setattr(f"repeater_gym.benchmarking.scoring.{name}", 1e4)
     line = f"train ppo --n 2 --p 0.5 {aim} --steps 1"
     found = cli(f"{line} --json").json
     assert (found["estimate"], found["optimal"]) == (True, None)

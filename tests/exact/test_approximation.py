@@ -83,7 +83,7 @@ def test_a_simulation_that_contradicts_the_fit_widens_the_uncertainty():
         assert rate / (1 + uncertainty) < seen < rate * (1 + uncertainty)
 
 
-def test_a_noisy_simulation_that_is_off_by_chance_does_not():
+def test_a_noisy_simulation_that_is_off_by_probability_does_not():
     for seen in (0.85, 1.2):
         run = exact.Estimate(Chain(), 1 / seen, seen, 0.28)
         assert blended(Fit(0, 0.005), run, 100, 0.001) == approx((1, 0.005), abs=1e-4)

@@ -11,12 +11,12 @@ from repeater_gym import Chain, exact, policies, simulate
 
 
 def fits_exact_distribution(chain, policy, episodes=20_000):
-    """The chance of so large a χ², over ten ranges of about equal weight."""
+    """The probability of so large a χ², over ten ranges of about equal weight."""
     truth, times = exact.evaluate(chain, policy), simulate(chain, policy, episodes, 0).times
     edges = np.unique([int(truth.quantile(q / 10)) for q in range(1, 10)])
-    chances = np.diff([0, *truth.pmf(edges[-1]).cumsum()[edges - 1], 1])
-    counts = np.bincount(np.searchsorted(edges, times), minlength=len(chances))
-    return stats.chisquare(counts, chances * episodes).pvalue
+    probabilities = np.diff([0, *truth.pmf(edges[-1]).cumsum()[edges - 1], 1])
+    counts = np.bincount(np.searchsorted(edges, times), minlength=len(probabilities))
+    return stats.chisquare(counts, probabilities * episodes).pvalue
 
 
 @given(
@@ -40,7 +40,7 @@ def test_so_it_does_over_long_waits(name):
     assert fits_exact_distribution(Chain(4, 0.03, 0.7, 20), name) > 1e-3
 
 
-def test_links_wear_in_the_slots_that_are_skipped():
+def test_links_storage_time_in_the_slots_that_are_skipped():
     run = simulate(Chain(3, (1, 1e-4), 1, None), "swap-asap", 200, 0, f_new=1, tau=1e4)
     assert run.fidelities == approx(0.25 + 0.75 * np.exp(-(run.times - 1) / 1e4))
 

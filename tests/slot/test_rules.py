@@ -81,7 +81,7 @@ def test_every_step_of_the_environment_is_one_that_the_rules_allow(chain, seed):
 
 @given(chains(n=range(3, 6)), st.data())
 @settings(max_examples=25)
-def test_the_environment_draws_outcomes_with_the_rules_chances(chain, data):
+def test_the_environment_draws_outcomes_with_the_rules_probabilities(chain, data):
     links = data.draw(st.sampled_from(exact.mdp(chain).decision_states[::-1]))
     action = data.draw(st.sampled_from(plain.actions(chain, links)[::-1]))
     envs = gym.make_vec("RepeaterChain-v0", num_envs=4000, chain=chain)
@@ -90,8 +90,8 @@ def test_the_environment_draws_outcomes_with_the_rules_chances(chain, data):
     seen = Counter(plain.DELIVERED if d else s for d, s in zip(delivered, envs.links, strict=True))
     expected = plain.step(chain, links, action)
     assert seen.keys() <= expected.keys()
-    for state, chance in expected.items():
-        assert stats.binomtest(seen[state], 4000, min(chance, 1)).pvalue > 1e-6
+    for state, probability in expected.items():
+        assert stats.binomtest(seen[state], 4000, min(probability, 1)).pvalue > 1e-6
 
 
 def as_dict(matrix, row, states):

@@ -106,7 +106,9 @@ def test_a_cached_kernel_is_compiled_again_when_one_that_it_calls_changes(python
         print(gym.make("RepeaterChain-v0", p=1).reset()[0][0])
     """
     before, streams = python(script), install / "slot" / "streams.py"
-    streams.write_text(streams.read_text("utf-8").replace("< chance", "> chance"), "utf-8")
+    streams.write_text(
+        streams.read_text("utf-8").replace("< probability", "> probability"), "utf-8"
+    )
     assert (before, python(script)) == ("1.0\n", "0.0\n")
 
 

@@ -11,9 +11,9 @@ import torch
 from stable_baselines3 import DQN, PPO
 from torch import nn
 
-from repeater_gym.baselines.networks import ChainActorPolicy, ChainNetwork
+from repeater_gym.baselines.ppo_dqn.networks import ChainActorPolicy, ChainNetwork
 from repeater_gym.baselines.soap import Soap
-from repeater_gym.baselines.tally import Numbering, Tally
+from repeater_gym.baselines.tabular.counts import RowNumbering, TransitionCounts
 from repeater_gym.slot.actions import bits_of_flags
 
 
@@ -39,7 +39,7 @@ class CountingPPO(PPO):
         network = cast(ChainNetwork, cast(ChainActorPolicy, self.policy).network)
         clip = cast(Any, self.clip_range)(left)
 
-        seen, tried = Numbering(buffer.observations.shape[-1]), Numbering(1, np.int64)
+        seen, tried = RowNumbering(buffer.observations.shape[-1]), RowNumbering(1, np.int64)
         states = seen(buffer.observations.reshape(-1, buffer.observations.shape[-1]))
         pairs = tried(states[:, None] * 2**network.count + buffer.actions.reshape(-1, 1))
         reading, places = network.read(torch.tensor(seen.rows)), torch.tensor(tried.rows[:, 0])
@@ -91,7 +91,10 @@ class Replay:
         self, network: ChainNetwork, inputs: int, states: int, widening: float, doubt: float
     ) -> None:
         self._network, self._states, self._widening, self._doubt = network, states, widening, doubt
-        self._tally, self._soap = Tally(inputs, 2**network.count), Soap(network.parameters())
+        self._tally, self._soap = (
+            TransitionCounts(inputs, 2**network.count),
+            Soap(network.parameters()),
+        )
         self._reading = network.read(torch.zeros(0, inputs))
         self._chosen = self._effective = self._now = np.zeros(0, np.int64)
 

@@ -1,72 +1,17 @@
-"""Three agents that show what the baselines' design is worth: two plain networks, and a table."""
+"""The agent "table": value iteration on the empirical MDP, known as certainty equivalence."""
 
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from stable_baselines3 import DQN, PPO
 
 from repeater_gym import policies
-from repeater_gym.agents import gate
-from repeater_gym.baselines import algorithms
-from repeater_gym.baselines.tally import Tally
-from repeater_gym.baselines.training import learn
-from repeater_gym.chain import Chain, fields_of, flag_count
+from repeater_gym.baselines.tabular.counts import TransitionCounts
+from repeater_gym.chain import flag_count
 from repeater_gym.slot.actions import bits_of_flags
-from repeater_gym.support.errors import TooLargeError
 from repeater_gym.tasks import Task
 from repeater_gym.vector import RepeaterChainVectorEnv
-
-NAMES = ("table", "ppo-mlp", "dqn-mlp")
-
-
-@dataclass(frozen=True)
-class _Plain(algorithms.Settings):
-    """Stable-Baselines3's defaults, but for batches and a learning rate to suit such budgets."""
-
-    gamma: float = 0.99
-
-    def _arguments(self, chain: Chain, seed: int) -> dict[str, Any]:
-        return super()._arguments(chain, seed) | {"policy_kwargs": None}
-
-    def __str__(self) -> str:
-        unused = ("width", "window", "scale")
-        return " ".join(f"{k}={value}" for k, value in asdict(self).items() if k not in unused)
-
-    def trained(self, task: Task, seed: int) -> Any:
-        model = self.model("MlpPolicy", task.chain, seed)
-        setattr(model, gate.CHAIN_ATTRIBUTE, fields_of(task.chain))
-        learn(model, self, task.steps, "", progress=False)
-        setattr(model, gate.UPDATES_ATTRIBUTE, model._n_updates)
-        return model
-
-
-@dataclass(frozen=True)
-class PlainPPO(_Plain):
-    n_steps: int = 16
-    n_epochs: int = 1
-
-    @property
-    def rollout(self) -> int:
-        return self.envs * self.n_steps
-
-    def model(self, policy: Any, chain: Chain, seed: int) -> Any:
-        arguments = self._arguments(chain, seed)
-        arguments["batch_size"] = min(self.batch_size, self.rollout)
-        return PPO(policy, n_steps=self.n_steps, n_epochs=self.n_epochs, **arguments)
-
-
-@dataclass(frozen=True)
-class PlainDQN(_Plain):
-    train_freq: int = 4
-
-    @property
-    def rollout(self) -> int:
-        return self.envs * self.train_freq
-
-    def model(self, policy: Any, chain: Chain, seed: int) -> Any:
-        return DQN(policy, train_freq=self.train_freq, **self._arguments(chain, seed))
 
 
 @dataclass(frozen=True)
@@ -90,14 +35,14 @@ class Table:
         envs = RepeaterChainVectorEnv(self.envs, chain=task.chain, continuing=True)
         obs, info = envs.reset(seed=seed)
         generator, count = np.random.default_rng(seed), flag_count(task.chain)
-        tally, single_flags = Tally(obs.shape[1], 2**count), 1 << np.arange(count)
+        tally, single_flags = TransitionCounts(obs.shape[1], 2**count), 1 << np.arange(count)
         now, values, best = tally.states(obs), np.zeros(0), np.zeros(1, np.int64)
         steps = task.steps // self.envs
         for step in range(1, steps + 1):
             effective = bits_of_flags(info["action_mask"][:, single_flags])
             random = generator.integers(2**count, size=self.envs) & effective
-            chance = max(1 - (1 - self.exploration) * 10 * step / steps, self.exploration)
-            explores = (generator.random(self.envs) < chance) | (now >= len(values))
+            probability = max(1 - (1 - self.exploration) * 10 * step / steps, self.exploration)
+            explores = (generator.random(self.envs) < probability) | (now >= len(values))
             actions = np.where(explores, random, best.take(now, mode="clip"))
             obs, rewards, _, _, info = envs.step(actions)
             before, now = now, tally.states(obs)
@@ -108,7 +53,9 @@ class Table:
         table = dict(zip(map(bytes, tally.states.rows), best.tolist(), strict=True))
         return policies.batched(partial(_look_up, table))
 
-    def _plan(self, tally: Tally, values: np.ndarray, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
+    def _plan(
+        self, tally: TransitionCounts, values: np.ndarray, sweeps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each state's value over the worst one's, and its best action."""
         tried = tally.tries.sum(1) > 0
         values = np.pad(values, (0, len(tried) - len(values)))
@@ -125,15 +72,3 @@ class Table:
 def _look_up(table: dict[bytes, int], obs: np.ndarray) -> np.ndarray:
     """In a state that it never saw, it waits."""
     return np.array([table.get(bytes(row), 0) for row in np.ascontiguousarray(obs, np.float32)])
-
-
-def agent_for(name: str, task: Task) -> PlainPPO | PlainDQN | Table:
-    if name != "table":
-        algorithms.check_actions(task.chain)
-        return (PlainPPO() if name == "ppo-mlp" else PlainDQN()).fitted(task.steps)
-    if not algorithms.has_few_states(task.chain):
-        raise TooLargeError(
-            f"The task {task.name} has too many states for a table. Give a task with a shorter "
-            'chain or cutoff, or the agent "ppo" or "dqn".'
-        )
-    return Table().fitted(task.steps)

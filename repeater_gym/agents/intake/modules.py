@@ -44,12 +44,12 @@ class Scorer:
         self._module, self._widths = module, widths
         self.width = self._scores(sample).shape[1]
         # Only its last step tells probabilities from scores that happen to lie between 0 and 1.
-        self._gives_chances = False
+        self._gives_probabilities = False
         with suppress(Exception):
             last = type(self._scores(sample, traced=True).grad_fn).__name__
-            self._gives_chances = last.startswith(("Softmax", "Sigmoid"))
+            self._gives_probabilities = last.startswith(("Softmax", "Sigmoid"))
 
-    def chances(self, seen: np.ndarray, joint: bool, deterministic: bool) -> np.ndarray:
+    def probabilities(self, seen: np.ndarray, joint: bool, deterministic: bool) -> np.ndarray:
         """For each action if `joint`, and else for each flag."""
         import torch
 
@@ -57,7 +57,7 @@ class Scorer:
         if scores.isnan().any():
             row = scores[scores.isnan().any(1)][0].tolist()
             raise ValueError(f"policy gave the scores {checks.shown(row)}. Give numbers.")
-        if self._gives_chances:
+        if self._gives_probabilities:
             scores = scores.log() if joint else scores.logit()
         if not deterministic:
             return (scores.softmax(1) if joint else scores.sigmoid()).numpy()
@@ -66,7 +66,7 @@ class Scorer:
         return (scores > 0).numpy().view(np.int8)
 
     def best(self, seen: np.ndarray) -> np.ndarray:
-        return self.chances(seen, joint=True, deterministic=True).argmax(axis=1)
+        return self.probabilities(seen, joint=True, deterministic=True).argmax(axis=1)
 
     def _scores(self, seen: np.ndarray, traced: bool = False) -> Any:
         import torch
@@ -109,8 +109,8 @@ def _called(module: Any, batch: Any) -> Any:
     answer = module(wrap(obs=batch, info=wrap()))
     if "dist" in answer:
         return answer.dist
-    chances = explored(answer.act, module.action_space.n, getattr(module, "eps_inference", 0))
-    return batch.new_tensor(chances).log()
+    probabilities = explored(answer.act, module.action_space.n, getattr(module, "eps_inference", 0))
+    return batch.new_tensor(probabilities).log()
 
 
 def _listed(answer: Any) -> Sequence[Any]:
@@ -128,19 +128,19 @@ def _evaluating(module: Any) -> Iterator[None]:
             part.training = training
 
 
-def module_agent(face: Interface, module: Any, mode_given: bool, deterministic: bool) -> Agent:
-    count = flag_count(face.chain)
+def module_agent(interface: Interface, module: Any, mode_given: bool, deterministic: bool) -> Agent:
+    count = flag_count(interface.chain)
     widths = {"discrete": 2**count, "multibinary": count}
-    allowed = [widths[face.action_mode]] if mode_given else [*widths.values()]
-    scorer = Scorer(module, face.observe(empty_states(3, face.chain.n)), allowed)
+    allowed = [widths[interface.action_mode]] if mode_given else [*widths.values()]
+    scorer = Scorer(module, interface.observe(empty_states(3, interface.chain.n)), allowed)
     joint = scorer.width != count
 
     def ask(states: np.ndarray) -> np.ndarray:
         if joint and deterministic:
-            return actions.flags_of_bits(scorer.best(face.observe(states)), count)
-        return scorer.chances(face.observe(states), joint, deterministic)
+            return actions.flags_of_bits(scorer.best(interface.observe(states)), count)
+        return scorer.probabilities(interface.observe(states), joint, deterministic)
 
-    check_rows_are_apart(face.chain, ask)
+    check_rows_are_apart(interface.chain, ask)
     return Agent(ask, joint and not deterministic, trusted=False)
 
 

@@ -1,5 +1,7 @@
 """Running the benchmark: each agent on each task with each seed."""
 
+import io
+import pickle
 import re
 import tempfile
 import time
@@ -12,20 +14,18 @@ from functools import partial
 from importlib.metadata import version
 from itertools import product
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import cloudpickle
 
-from repeater_gym.agents import models
-from repeater_gym.baselines import algorithms, references, saved, suite
-from repeater_gym.baselines.callbacks import ExactGapCallback
-from repeater_gym.baselines.graph.model import GraphModel
-from repeater_gym.baselines.results_table import ASSUMED, KEY_COLUMNS, Results, key_of, ledger
-from repeater_gym.baselines.training import NAMES, checked_seed, settings_for, train
+from repeater_gym.agents.callables import AnyLengthPolicy
+from repeater_gym.agents.intake import models
 from repeater_gym.batch import jobs
-from repeater_gym.batch.ledger import Row
+from repeater_gym.batch.resumable_csv import Row
+from repeater_gym.benchmarking import scoring
+from repeater_gym.benchmarking.results import ASSUMED, KEY_COLUMNS, Results, key_of, results_file
 from repeater_gym.support import checks, files
-from repeater_gym.support.errors import TooLargeError
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import thread_count
 from repeater_gym.tasks import DEFAULT_TASKS, Task, task_named
@@ -33,7 +33,8 @@ from repeater_gym.tasks import DEFAULT_TASKS, Task, task_named
 Trainer = Callable[[Task, int], Any]
 
 MAX_SEEDS = 1_000
-CURVE_POINTS = 10
+DEFAULT_AGENTS = ("ppo", "dqn")
+BASELINES = (*DEFAULT_AGENTS, "graph", "table", "ppo-mlp", "dqn-mlp")
 _PACKAGES = ("repeater-gym", "stable-baselines3", "torch", "gymnasium", "numpy", "numba")
 
 
@@ -71,7 +72,7 @@ def benchmark(
     Args:
         agents: Your own `function(task, seed)`, which trains on `task.chain` for at most
             `task.steps` steps and returns a policy; or "ppo", "dqn" or "graph"; or one of the
-            references "table", "ppo-mlp" and "dqn-mlp"; or a list of these; or a dict that names
+            ablations "table", "ppo-mlp" and "dqn-mlp"; or a list of these; or a dict that names
             your functions. By default, "ppo" and "dqn".
         tasks: Tasks or their names. By default, the first seven of `TASKS`.
         seeds: The seeds, or how many, counted from 0.
@@ -88,21 +89,21 @@ def benchmark(
     chosen = [task_named(task) for task in _listed("tasks", tasks, DEFAULT_TASKS)]
     chosen = [task if steps is None else replace(task, steps=steps) for task in chosen]
     if isinstance(checks.plain(seeds), Iterable):
-        seeds = [checked_seed(seed, "A seed") for seed in _listed("seeds", seeds, ())]
+        seeds = [checks.seed(seed, "A seed") for seed in _listed("seeds", seeds, ())]
     else:
         seeds = list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS)))
     for task, trainer in product(chosen, trainers.values()):
         if isinstance(trainer, str):
-            settings_of(trainer, task)  # refuses a task before any run begins
+            _baselines().settings_of(trainer, task)  # refuses a task before any run begins
     runs = {
         key_of(_heading(task, name, seed)): partial(_run, task, name, trainer, seed)
         for task in chosen
         for name, trainer in trainers.items()
         for seed in seeds
     }
-    book = ledger(None if out is None else Path(out) / "results.csv")
-    book.prepare([KEY_COLUMNS] * any(task.chain.objective for task in chosen))
-    missing = [run for key, run in runs.items() if key not in book.rows]
+    table = results_file(None if out is None else Path(out) / "results.csv")
+    table.prepare([KEY_COLUMNS] * any(task.chain.objective for task in chosen))
+    missing = [run for key, run in runs.items() if key not in table.rows]
     lost, errors = 0, list[BaseException]()
     finished: Generator[tuple[int, Any], None, None]
     if local := scheduler is None or not missing:
@@ -117,7 +118,7 @@ def benchmark(
             elif outcome.error is None:
                 if out is not None:
                     _keep_model(Path(out) / "models", outcome)
-                book.add(outcome.row)
+                table.add(outcome.row)
             else:
                 errors.append(outcome.error)
                 _rescue(out, outcome, errors[0])
@@ -130,7 +131,7 @@ def benchmark(
         raise jobs.WorkerLostError(
             f"{lost} runs ended each worker that took them. The rest are kept."
         )
-    return Results([book.rows[key] for key in runs])
+    return Results([table.rows[key] for key in runs])
 
 
 def _listed(name: str, given: Any, default: Iterable[Any]) -> list[Any]:
@@ -144,10 +145,9 @@ def _listed(name: str, given: Any, default: Iterable[Any]) -> list[Any]:
 
 def _named(agents: Any) -> dict[str, Trainer | str]:
     listed = _listed(
-        "agents", agents.values() if isinstance(agents, Mapping) else agents, algorithms.NAMES
+        "agents", agents.values() if isinstance(agents, Mapping) else agents, DEFAULT_AGENTS
     )
-    known = (*NAMES, *references.NAMES)
-    trainers = [one if callable(one) else checks.one_of("agent", one, known) for one in listed]
+    trainers = [one if callable(one) else checks.one_of("agent", one, BASELINES) for one in listed]
     own_names = (
         one if isinstance(one, str) else getattr(one, "__name__", "agent") for one in trainers
     )
@@ -164,23 +164,24 @@ def _heading(task: Task, agent: str, seed: int) -> Row:
     return {"task": task.name, "agent": agent, "seed": seed, "steps": task.steps, "chain": chain}
 
 
-def settings_of(agent: str, task: Task) -> str:
-    if agent in references.NAMES:
-        return str(references.agent_for(agent, task))
-    return str(settings_for(agent, task.chain, task.steps))
+def _baselines() -> ModuleType:
+    """Imported only here, since they need torch and a user's own agent may not."""
+    from repeater_gym.baselines import entries
+
+    return entries
 
 
 def _run(task: Task, name: str, trainer: Trainer | str, seed: int) -> _Outcome:
     settings, start = "", time.perf_counter()
     curve: tuple[float, ...] = ()
     if isinstance(trainer, str):
-        settings = settings_of(trainer, task)
-        policy, curve = _baseline(trainer, task, seed)
+        settings = _baselines().settings_of(trainer, task)
+        policy, curve = _baselines().trained(trainer, task, seed)
     else:
         policy = trainer(task, seed)
     row = _heading(task, name, seed) | {"seconds": round(time.perf_counter() - start, 1)}
     try:
-        figures = suite.scored(task.chain, policy)
+        figures = scoring.scored(task.chain, policy)
     except (Exception, KeyboardInterrupt) as error:
         return _Outcome(row, *_files_of(policy, unscored=True), error, traceback.format_exc())
     if assumptions := figures.pop("assumptions"):
@@ -194,10 +195,10 @@ def _files_of(policy: Any, unscored: bool) -> tuple[dict[str, bytes], str]:
     """A model's files, or why it has none. Other policies are kept only if they have no score."""
     found = models.trained(policy)
     try:
-        if isinstance(policy, GraphModel):
-            return saved.files_of(policy), ""
+        if isinstance(policy, AnyLengthPolicy):
+            return {".json": policy.to_bytes()}, ""
         if found and found.model:
-            return saved.files_of(found.model), ""
+            return _files_of_model(found.model), ""
         if unscored and callable(policy):
             return {".pickle": cloudpickle.dumps(policy)}, ""
     except Exception as error:  # pickling can raise anything
@@ -205,16 +206,12 @@ def _files_of(policy: Any, unscored: bool) -> tuple[dict[str, bytes], str]:
     return {}, ""
 
 
-def _baseline(algorithm: str, task: Task, seed: int) -> tuple[Any, tuple[float, ...]]:
-    """The model, and its exact gap after each tenth of the budget. A reference has no curve."""
-    if algorithm in references.NAMES:
-        return references.agent_for(algorithm, task).trained(task, seed), ()
-    try:
-        watch = ExactGapCallback(task.chain, max(task.steps // CURVE_POINTS, 1))
-    except TooLargeError:
-        return train(algorithm, task, seed=seed, progress=False), ()
-    model = train(algorithm, task, seed=seed, callback=watch, progress=False)
-    return model, tuple(float(f"{gap:.4g}") for _, gap in watch.history)
+def _files_of_model(model: Any) -> dict[str, bytes]:
+    """By their endings: the model's own, and that of its `VecNormalize`, which it needs to act."""
+    model.save(content := io.BytesIO())
+    layer = model.get_vec_normalize_env()
+    statistics = {"-vecnormalize.pkl": pickle.dumps(layer)} if layer else {}
+    return {".zip": content.getvalue()} | statistics
 
 
 def _keep_model(folder: Path, outcome: _Outcome) -> Path | None:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from stable_baselines3.common.callbacks import BaseCallback
 
 from repeater_gym import exact
-from repeater_gym.agents import models
+from repeater_gym.agents.intake import models
 from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.support import checks
 from repeater_gym.support.progress import Progress

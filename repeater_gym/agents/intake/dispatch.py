@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents import models, modules
-from repeater_gym.agents.agent import Agent, Interface, checked_chances, interface
+from repeater_gym.agents.agent import Agent, Interface, checked_probabilities, interface_for
+from repeater_gym.agents.builtin.compiled import NAMES, named_agent
 from repeater_gym.agents.callables import AnyLengthPolicy, BatchPolicy, StatePolicy
-from repeater_gym.agents.compiled import NAMES, named_agent
+from repeater_gym.agents.intake import models, modules
 from repeater_gym.chain import Chain, check_same_states, checked_chain, flag_count
 from repeater_gym.slot import actions
 from repeater_gym.slot.dynamics import empty_states
@@ -23,7 +23,7 @@ def as_agent(
     deterministic: bool = True,
 ) -> Agent:
     """Any kind of policy, ready to be asked about this chain's states."""
-    face = interface(checked_chain(chain), action_mode, observation)
+    interface = interface_for(checked_chain(chain), action_mode, observation)
     deterministic = checks.switch("deterministic", deterministic)
     if isinstance(policy, str):
         return named_agent(chain, policy)
@@ -37,9 +37,9 @@ def as_agent(
     if found := models.trained(policy):
         return models.model_agent(chain, found, action_mode, observation, deterministic)
     if modules.is_module(policy):
-        obs = face.observe(empty_states(1, chain.n))[0]
-        if not modules.acts_by_itself(policy, obs, flag_count(chain), face.action_mode):
-            return modules.module_agent(face, policy, action_mode is not None, deterministic)
+        obs = interface.observe(empty_states(1, chain.n))[0]
+        if not modules.acts_by_itself(policy, obs, flag_count(chain), interface.action_mode):
+            return modules.module_agent(interface, policy, action_mode is not None, deterministic)
     if isinstance(getattr(policy, "policy", None), StatePolicy):  # a solution
         policy = policy.policy
     if isinstance(policy, StatePolicy):
@@ -52,21 +52,29 @@ def as_agent(
             "solution's policy."
         )
     if not isinstance(policy, BatchPolicy):
-        return _acting(face, lambda seen: [*map(policy, seen)])
-    return (_drawing if policy.gives_chances else _acting)(face, policy.function)
+        return _acting(interface, lambda seen: [*map(policy, seen)])
+    return (_drawing if policy.gives_probabilities else _acting)(interface, policy.function)
 
 
-def _acting(face: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
+def _acting(interface: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
     return Agent(
-        lambda states: face.flags(function(face.observe(states)), len(states)), trusted=False
+        lambda states: interface.flags(function(interface.observe(states)), len(states)),
+        trusted=False,
     )
 
 
-def _drawing(face: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
-    actions.space(face.chain, face.action_mode)  # refuses a mode that the chain cannot have
-    joint, width = face.action_mode == "discrete", actions.mask_size(face.chain, face.action_mode)
+def _drawing(interface: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
+    actions.space(
+        interface.chain, interface.action_mode
+    )  # refuses a mode that the chain cannot have
+    joint, width = (
+        interface.action_mode == "discrete",
+        actions.mask_size(interface.chain, interface.action_mode),
+    )
 
     def ask(states: np.ndarray) -> np.ndarray:
-        return checked_chances(function(face.observe(states)), (len(states), width), joint)
+        return checked_probabilities(
+            function(interface.observe(states)), (len(states), width), joint
+        )
 
     return Agent(ask, joint=joint, trusted=False)

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from repeater_gym import exact, policies
-from repeater_gym.agents import models
+from repeater_gym.agents.intake import models
 from repeater_gym.chain import Chain
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
-from repeater_gym.tasks import TASKS, Task, task_named  # noqa: F401  (pickles name suite.Task)
 
 _SCORING_SEED = 20_220_713
 _SLOTS_FOR_A_REFERENCE = 3e7

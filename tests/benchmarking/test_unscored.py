@@ -14,7 +14,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecNormalize
 
 from repeater_gym import Chain, Task, baselines, exact
-from repeater_gym.baselines import ExactGapCallback, RepeaterVecEnv, Results, benchmark, suite
+from repeater_gym.baselines import ExactGapCallback, RepeaterVecEnv, Results, benchmark
+from repeater_gym.benchmarking import scoring
 
 TINY = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "seed": 0}
 
@@ -66,7 +67,7 @@ def test_a_refusal_that_comes_later_does_not_end_the_training(monkeypatch):
 
 
 def test_a_benchmark_simulates_a_recurrent_model_beside_the_optimum(monkeypatch):
-    monkeypatch.setattr(suite, "_SLOTS_FOR_A_POLICY", 5e4)
+    monkeypatch.setattr(scoring, "_SLOTS_FOR_A_POLICY", 5e4)
     results = benchmark(recurrent, "nested-5", seeds=1)
     (row,) = results.rows
     assert (row["reference"], row["reference_time"]) == ("optimal", approx(8.316613823))

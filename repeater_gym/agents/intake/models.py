@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from repeater_gym.agents import gate, layers, modules
-from repeater_gym.agents.agent import Agent, Interface, explored, interface
+from repeater_gym.agents import gate, layers
+from repeater_gym.agents.agent import Agent, Interface, explored, interface_for
 from repeater_gym.agents.gate import training_chain  # noqa: F401
+from repeater_gym.agents.intake import modules
 from repeater_gym.chain import Chain
 from repeater_gym.slot import actions, observations
 
@@ -73,26 +74,26 @@ def model_agent(
 ) -> Agent:
     model, actor, policy = found.model, found.actor, found.policy
     deterministic = deterministic if found.deterministic is None else found.deterministic
-    face = _interface_of(chain, model, policy, action_mode, observation)
+    interface = _interface_of(chain, model, policy, action_mode, observation)
     shown = gate.shown_to(model)
     masked = "action_masks" in inspect.signature(policy.predict).parameters
 
     def inputs(states: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         extra = {}
         if masked:
-            extra["action_masks"] = actions.maskable_masks(chain, states, face.action_mode)
-        return shown(face.observe(states)), extra
+            extra["action_masks"] = actions.maskable_masks(chain, states, interface.action_mode)
+        return shown(interface.observe(states)), extra
 
     def greedy(states: np.ndarray) -> np.ndarray:
         seen, extra = inputs(states)
-        return face.flags(actor.predict(seen, deterministic=True, **extra)[0], len(states))
+        return interface.flags(actor.predict(seen, deterministic=True, **extra)[0], len(states))
 
     def epsilon_greedy(states: np.ndarray) -> np.ndarray:
         best = actions.bits_of_flags(greedy(states))
         return explored(best, int(policy.action_space.n), actor.exploration_rate)
 
     def sampling(states: np.ndarray) -> np.ndarray:
-        return distribution(policy, *inputs(states), face.action_mode == "discrete")
+        return distribution(policy, *inputs(states), interface.action_mode == "discrete")
 
     memory = None
 
@@ -102,9 +103,9 @@ def model_agent(
         nonlocal memory
         with _drawing_from(generator, policy.device):
             chosen, memory = actor.predict(inputs(states)[0], memory, starts, deterministic)
-        return face.flags(chosen, len(states))
+        return interface.flags(chosen, len(states))
 
-    assumed = tuple(gate.admit(model, policy, face, masked, greedy))
+    assumed = tuple(gate.admit(model, policy, interface, masked, greedy))
     if hasattr(policy, "lstm_actor"):
         forgets = "The model's memory is cleared at each delivery, as in the episodic task."
         assumed += (forgets,) * _is_continuing(model)
@@ -113,7 +114,7 @@ def model_agent(
     if not deterministic and hasattr(actor, "exploration_rate"):
         ask, joint = epsilon_greedy, True
     elif not deterministic and hasattr(policy, "get_distribution"):
-        ask, joint = sampling, face.action_mode == "discrete"
+        ask, joint = sampling, interface.action_mode == "discrete"
     parts = (actor, *policy.modules())
     if not (trusted := all(type(one).__module__.startswith(_LIBRARIES) for one in parts)):
         modules.check_rows_are_apart(chain, ask)
@@ -168,19 +169,21 @@ def _interface_of(
     shape = policy.observation_space.shape
     low = getattr(policy.observation_space, "low", np.empty(0))
     flags = isinstance(policy.action_space, gym.spaces.MultiBinary)
-    face = interface(chain, mode or actions.MODES[flags], kind or observations.kind_of(chain, low))
-    wanted = observations.space(chain, face.observation).shape
+    interface = interface_for(
+        chain, mode or actions.MODES[flags], kind or observations.kind_of(chain, low)
+    )
+    wanted = observations.space(chain, interface.observation).shape
     if shape != wanted:
         local = " For one node's agent, use policies.local." * (shape == (4,))
         raise ValueError(
             f"The model takes observations of shape {shape}, but n={chain.n} with "
-            f'observation="{face.observation}" gives {wanted}. It was trained for another n, or '
+            f'observation="{interface.observation}" gives {wanted}. It was trained for another n, or '
             f"under an observation wrapper. {gate.WRAP_IT}{local}"
         )
-    if policy.action_space != (space := actions.space(chain, face.action_mode)):
+    if policy.action_space != (space := actions.space(chain, interface.action_mode)):
         raise ValueError(
             f"The model acts in {policy.action_space}, but this chain has {space}. Give the n, "
             "discard and action_mode that it was trained with. If a wrapper gave it other actions, "
             "pass policies.batched(f), with the wrapper's work in f."
         )
-    return face
+    return interface

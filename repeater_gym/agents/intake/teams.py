@@ -6,9 +6,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from repeater_gym.agents import gate, models, modules, probe
+from repeater_gym.agents import gate, probe
 from repeater_gym.agents.agent import explored
 from repeater_gym.agents.callables import BatchPolicy
+from repeater_gym.agents.intake import models, modules
 from repeater_gym.chain import Chain
 from repeater_gym.slot import observations
 from repeater_gym.support import checks
@@ -32,7 +33,7 @@ def _member(chain: Chain, name: str, agent: Any) -> tuple[Member, list[str]]:
     if modules.is_module(agent) and not modules.acts_by_itself(agent, _READY[0], 1, "discrete"):
         scorer = modules.Scorer(agent, _READY, (2, 1))
         joint = scorer.width == 2
-        return BatchPolicy(lambda views: scorer.chances(views, joint, True)[:, -1], False), []
+        return BatchPolicy(lambda views: scorer.probabilities(views, joint, True)[:, -1], False), []
     if not callable(agent):
         raise TypeError(
             f"{name} is {checks.shown(agent)}. Give a function, a Stable-Baselines3 model or a "
@@ -65,7 +66,7 @@ def _of_model(chain: Chain, name: str, found: models.Trained) -> tuple[Member, l
     if not (assumed and gate.learnt_in_its_environment(model)):
         assumed = [gate.assumption("A node's model cannot show where it was trained", chain)]
 
-    def chances(views: np.ndarray) -> np.ndarray:
+    def probabilities(views: np.ndarray) -> np.ndarray:
         seen = shown(views)
         if found.deterministic is False and hasattr(policy, "get_distribution"):
             return models.distribution(policy, seen, {}, joint=True)
@@ -73,7 +74,7 @@ def _of_model(chain: Chain, name: str, found: models.Trained) -> tuple[Member, l
         rate = getattr(found.actor, "exploration_rate", 0) * (found.deterministic is False)
         return explored(best, 2, rate)
 
-    return BatchPolicy(chances, gives_chances=True), assumed
+    return BatchPolicy(probabilities, gives_probabilities=True), assumed
 
 
 def _are_views(chain: Chain, seen: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.dqn.policies import DQNPolicy
 
 from repeater_gym import Chain, Task, exact
-from repeater_gym.baselines import TASKS, benchmark, references
+from repeater_gym.baselines import TASKS, ablations, benchmark
 from repeater_gym.vector import RepeaterChainVectorEnv
 
 
@@ -22,19 +22,19 @@ def test_the_table_beats_swap_asap_within_its_budget_and_with_no_solver(task, ga
         patch.setattr(exact.solving.solver, "Search", None)
         patch.setattr(exact.scoring.evaluation, "explore", None)
         patch.setattr(RepeaterChainVectorEnv, "step", counted)
-        policy = references.agent_for("table", task).trained(task, 0)
+        policy = ablations.agent_for("table", task).trained(task, 0)
     assert sum(steps) == 1_500_000
     assert exact.score(task.chain, policy).gap < gap
 
 
 def test_the_table_waits_where_it_has_never_been():
     task = Task("short", Chain(), 1)
-    policy = references.agent_for("table", task).trained(task, 0)
+    policy = ablations.agent_for("table", task).trained(task, 0)
     assert policy(np.full(32, 0.5, np.float32)) == 0
 
 
 def test_the_references_run_by_name_and_the_plain_ones_are_stock(cli):
-    agents = " ".join(f"--algorithm {name}" for name in references.NAMES)
+    agents = " ".join(f"--algorithm {name}" for name in ablations.NAMES)
     line = f"benchmark --task nested-5 {agents} --seeds 1 --steps 320 --out out --workers 1 --json"
     rows = cli(line).json["rows"]
     assert [row["agent"] for row in rows] == ["table", "ppo-mlp", "dqn-mlp"]

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.agents.agent import Agent
-from repeater_gym.agents.pairing import choose_pairs
-from repeater_gym.agents.thresholds import FOREVER, NO_TREE, decide, pattern_of
+from repeater_gym.agents.builtin.pairing import choose_pairs
+from repeater_gym.agents.builtin.thresholds import FOREVER, NO_TREE, decide, pattern_of
 from repeater_gym.chain import Chain, ages_are_summed, flag_count
 from repeater_gym.slot.actions import effective_bits, write_flags
 from repeater_gym.slot.dynamics import LEFT, RIGHT, is_ready, kernel_cutoff, starts_link
 from repeater_gym.slot.keys import MISSING, field_width, look_up, pack
 from repeater_gym.slot.links import links_of
-from repeater_gym.slot.streams import toss
+from repeater_gym.slot.streams import bernoulli
 from repeater_gym.support import checks
 from repeater_gym.support.jit import kernel
 
@@ -98,7 +98,7 @@ def choose(policy: Compiled, state: np.ndarray, rng: np.ndarray, flags: np.ndarr
         elif rule == WAIT_FOR_ALL:
             swaps = full
         elif rule == RANDOM:
-            rng[0], heads = toss(rng[0], 0.5)
+            rng[0], heads = bernoulli(rng[0], 0.5)
             swaps &= heads
         flags[node - 1] = swaps
     return True

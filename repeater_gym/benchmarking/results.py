@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from repeater_gym.batch import csv_values
-from repeater_gym.batch.ledger import Extra, Ledger, Parser, Row
+from repeater_gym.batch.resumable_csv import Extra, Parser, ResumableCSV, Row
 from repeater_gym.drawing import formatting
 from repeater_gym.drawing.code_pages import printable
 from repeater_gym.support import files
 
+_SHIPPED = Path(__file__).parents[1] / "baselines" / "results" / "results.csv"
 KIND = "a benchmark's results"
 COLUMNS: dict[str, Parser] = {
     "task": csv_values.text,
@@ -48,8 +49,8 @@ def key_of(row: Row) -> Hashable:
     return tuple(row[name] for name in ("task", "agent", "seed", "steps", "chain"))
 
 
-def ledger(path: Path | None) -> Ledger:
-    return Ledger(path, COLUMNS, key_of, KIND, [KEY_COLUMNS])
+def results_file(path: Path | None) -> ResumableCSV:
+    return ResumableCSV(path, COLUMNS, key_of, KIND, [KEY_COLUMNS])
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,12 +66,12 @@ class Results:
     @classmethod
     def load(cls, path: files.PathLike | None = None) -> "Results":
         """The rows of a `results.csv`. By default, the baselines' own, from the package."""
-        path = Path(__file__).parent / "results" / "results.csv" if path is None else Path(path)
+        path = _SHIPPED if path is None else Path(path)
         if not path.is_file():
             raise FileNotFoundError(
                 f"path is {path}, but there is no such file. Give a results.csv."
             )
-        return cls(list(ledger(path).rows.values()))
+        return cls(list(results_file(path).rows.values()))
 
     def summary(self) -> list[dict[str, Any]]:
         """For each task, chain, budget, reference and agent: the median gap, and each seed's.

@@ -11,7 +11,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import nn
 
-from repeater_gym.baselines.tally import Numbering
+from repeater_gym.baselines.tabular.counts import RowNumbering
 from repeater_gym.slot.observations import FEATURES, HELD
 
 _FORBIDDEN = -1e4  # the score of an action that names a node which is not ready
@@ -22,7 +22,7 @@ def distinct(obs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
 
     A large batch holds few states many times over, so the layers need run on those alone.
     """
-    numbering = Numbering(obs.shape[1])
+    numbering = RowNumbering(obs.shape[1])
     back = numbering(obs.detach().cpu().numpy())
     return torch.tensor(numbering.rows, device=obs.device), torch.from_numpy(back).to(obs.device)
 
@@ -183,14 +183,14 @@ class ChainActorPolicy(ActorCriticPolicy):
 
     def forward(self, obs: Any, deterministic: bool = False) -> tuple[torch.Tensor, ...]:  # type: ignore[override]
         values, logits, back = self._run(obs)
-        chances = logits.softmax(1)
+        probabilities = logits.softmax(1)
         if deterministic:
             actions = best_actions(logits)[back]
         else:
-            totals = chances.cumsum(1).index_select(0, back)
+            totals = probabilities.cumsum(1).index_select(0, back)
             draws = (1 - torch.rand_like(values)) * totals[:, -1:]
             actions = torch.searchsorted(totals, draws)[:, 0]
-        return actions, values, chances[back, actions].log()
+        return actions, values, probabilities[back, actions].log()
 
     def evaluate_actions(self, obs: Any, actions: torch.Tensor) -> tuple[torch.Tensor, ...]:  # type: ignore[override]
         values, logits, back = self._run(obs)

@@ -1,7 +1,7 @@
 """A control variate, which takes the luck of the swaps out of a slot's error.
 
-A run's *surprise* is 1 if the next observation shows its link and else 0, less the chance of
-that. Chances are counted from the swaps seen so far. Whatever the action, a surprise has mean 0,
+A run's *surprise* is 1 if the next observation shows its link and else 0, less the probability of
+that. Probabilities are counted from the swaps seen so far. Whatever the action, a surprise has mean 0,
 so to subtract any multiple of it adds no bias. A small network learns the multiples that leave
 the least variance: a fifth of it on `open-17`.
 """
@@ -41,16 +41,19 @@ def _write_surprises(
             continue  # nothing shows whether it worked
         else:
             worked = after[i, left, RIGHT] == right
-        chance, at = 1.0, node
+        probability, at = 1.0, node
         while at != left:
-            chance, at = chance * tally[at, _WORKED] / tally[at, _TRIED], before[i, at, LEFT]
-        out[k] = (worked - chance) / max(chance, 1 - chance)
+            probability, at = (
+                probability * tally[at, _WORKED] / tally[at, _TRIED],
+                before[i, at, LEFT],
+            )
+        out[k] = (worked - probability) / max(probability, 1 - probability)
         if before[i, node, LEFT] == left:
             tally[node, _WORKED] += worked
             tally[node, _TRIED] += 1
 
 
-class Luck(nn.Module):
+class ControlVariate(nn.Module):
     def __init__(self, n: int) -> None:
         super().__init__()
         self.stakes = perceptron([FEATURES, _WIDTH, 1])

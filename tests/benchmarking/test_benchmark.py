@@ -8,7 +8,8 @@ from pytest import approx
 from stable_baselines3 import PPO
 
 from repeater_gym import Chain, exact, policies
-from repeater_gym.baselines import TASKS, Results, Task, benchmark, suite
+from repeater_gym.baselines import TASKS, Results, Task, benchmark
+from repeater_gym.benchmarking import scoring
 from repeater_gym.tasks import DEFAULT_TASKS
 
 
@@ -123,7 +124,7 @@ def test_the_baselines_from_the_command_line_leave_rows_curves_and_models(cli):
 
 
 def test_a_task_too_large_to_solve_is_simulated_beside_the_best_named_policy(monkeypatch):
-    monkeypatch.setattr(suite, "_SLOTS_FOR_A_REFERENCE", 1e6)
+    monkeypatch.setattr(scoring, "_SLOTS_FOR_A_REFERENCE", 1e6)
     task = Task("long", Chain(40, 0.5, 1, None), 1)
     truth = sum(1 - (1 - 0.5**t) ** 39 for t in range(200))
     (row,) = benchmark(
@@ -139,7 +140,7 @@ def test_a_task_too_large_to_solve_is_simulated_beside_the_best_named_policy(mon
 
 
 def test_the_committed_results_are_of_todays_tasks_and_settings():
-    from repeater_gym.baselines.runs import settings_of
+    from repeater_gym.baselines.entries import settings_of
 
     results = Results.load()
     assert {(row["task"], row["agent"], row["seed"]) for row in results.rows} >= {

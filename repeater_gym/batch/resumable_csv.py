@@ -47,7 +47,7 @@ class _Unreadable(Exception):
     """Its arguments are a column's name, and the cell."""
 
 
-class Ledger:
+class ResumableCSV:
     """The rows of a results file, by their keys. With no path, they are kept in memory alone.
 
     Args:

@@ -37,7 +37,7 @@ def _same(a: np.ndarray, b: np.ndarray) -> bool:
     return differences == 0
 
 
-class Numbering:
+class RowNumbering:
     """Gives each distinct row a number, in the order that they first come."""
 
     def __init__(self, width: int, dtype: type = np.float32) -> None:
@@ -75,7 +75,7 @@ def _add_futures(keys: np.ndarray, counts: np.ndarray, values: np.ndarray, out: 
         out[keys[i] >> _STATE_BITS] += counts[i] * values[keys[i] & ((1 << _STATE_BITS) - 1)]
 
 
-def _with_room(array: np.ndarray, length: int) -> np.ndarray:
+def _with_capacity(array: np.ndarray, length: int) -> np.ndarray:
     if length <= len(array):
         return array
     larger = np.zeros((length + length // 4, *array.shape[1:]))
@@ -83,7 +83,7 @@ def _with_room(array: np.ndarray, length: int) -> np.ndarray:
     return larger
 
 
-class Tally:
+class TransitionCounts:
     """Every step of a continuing task so far: how often each action led from where to where.
 
     Attributes:
@@ -91,7 +91,7 @@ class Tally:
     """
 
     def __init__(self, inputs: int, actions: int) -> None:
-        self.states, self._transitions = Numbering(inputs), Numbering(1, np.int64)
+        self.states, self._transitions = RowNumbering(inputs), RowNumbering(1, np.int64)
         self._tries, self._earned = np.zeros((0, actions)), np.zeros((0, actions))
         self._counts = np.zeros(0)
 
@@ -105,9 +105,9 @@ class Tally:
     ) -> None:
         pairs, ones = before * self._tries.shape[1] + actions, np.ones(len(before))
         transitions = self._transitions((pairs << _STATE_BITS | after)[:, None])
-        self._counts = _with_room(self._counts, len(self._transitions))
-        self._tries = _with_room(self._tries, len(self.states))
-        self._earned = _with_room(self._earned, len(self.states))
+        self._counts = _with_capacity(self._counts, len(self._transitions))
+        self._tries = _with_capacity(self._tries, len(self.states))
+        self._earned = _with_capacity(self._earned, len(self.states))
         _add_at(self._counts, transitions, ones)
         _add_at(self._tries.ravel(), pairs, ones)
         _add_at(self._earned.ravel(), pairs, rewards.astype(float))

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from repeater_gym.agents.thresholds import LESS, LIMIT, LINKS
+from repeater_gym.agents.builtin.thresholds import LESS, LIMIT, LINKS
 from repeater_gym.chain import Chain, is_symmetric
 from repeater_gym.exact import memory
 from repeater_gym.exact.approximation.rules import Rules
 from repeater_gym.exact.building.structure import solve_bytes
-from repeater_gym.fidelity import SecretKey, oldest_paying_age
+from repeater_gym.fidelity import SecretKey, oldest_age_with_key
 from repeater_gym.slot.dynamics import FREE
 from repeater_gym.slot.keys import fits_in_key
 
@@ -19,7 +19,7 @@ LEAST_CUTOFF = 4  # of the finest of three clocks
 
 
 @dataclass(frozen=True)
-class Clock:
+class CoarsenedChain:
     """One on which the cutoff of the `real` chain takes only `cutoff` slots."""
 
     real: Chain
@@ -56,16 +56,16 @@ class Clock:
         return replace(rules, tree=tree)
 
 
-def three_clocks(chain: Chain, finest: int) -> list[Clock]:
+def three_coarsenings(chain: Chain, finest: int) -> list[CoarsenedChain]:
     """Far apart, since a fit magnifies what is not smooth in the cutoff. The finest is first."""
-    return [Clock(chain, finest * quarters // 4) for quarters in (4, 3, 2)]
+    return [CoarsenedChain(chain, finest * quarters // 4) for quarters in (4, 3, 2)]
 
 
-def paying_cutoff(chain: Chain) -> int:
+def useful_cutoff(chain: Chain) -> int:
     """The cutoff, or for secret key the greatest age that pays, if that is less."""
     cutoff, key = chain.cutoff or 0, chain.objective
     if key and key.tau < cutoff * 1e9:
-        return min(cutoff, oldest_paying_age(key, chain.n))
+        return min(cutoff, oldest_age_with_key(key, chain.n))
     return cutoff
 
 

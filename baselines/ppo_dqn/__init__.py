@@ -1,0 +1,1 @@
+"""PPO and DQN: the tuned baselines "ppo" and "dqn", and the stock "ppo-mlp" and "dqn-mlp"."""

@@ -1,0 +1,1 @@
+"""What any Stable-Baselines3 model can use: the vector environment's adapter, and callbacks."""

@@ -1,0 +1,1 @@
+"""Learning from transition counts, and the agent "table", which has nothing else."""
