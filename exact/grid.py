@@ -74,7 +74,7 @@ _MEASURES = ("p", "p_s", "f_new", "tau", "km", "efficiency", "slot_seconds")
 
 
 class Case(NamedTuple):
-    """A chain to solve, and the hardware that it stands for. `slot_seconds` gives its row those."""
+    """A chain to solve, and its hardware figures. `slot_seconds` adds their columns."""
 
     chain: Chain
     slot_seconds: float | None = None
@@ -146,26 +146,28 @@ def rows_for(
     needed = [_AGES] * any(case.chain.swap_age == "sum" for case in cases)
     needed += [_KEY] * any(case.chain.objective for case in cases)
     needed += [_SECONDS] * any(case.slot_seconds for case in cases)
-    book = ResumableCSV(out, COLUMNS, _key, "a sweep's results", (_AGES, _KEY, _SECONDS), _figures)
-    book.prepare(needed)
+    results = ResumableCSV(
+        out, COLUMNS, _key, "a sweep's results", (_AGES, _KEY, _SECONDS), _figures
+    )
+    results.prepare(needed)
     unique = {_key(case.cells()): case for case in cases}
-    # A spreadsheet rounds long numbers, so a row also counts for a chain that is all but its own.
-    spare = {_key(row, 7): row for key, row in book.rows.items() if key not in unique}
+    # A spreadsheet rounds long numbers, so a row also counts for a chain equal to 7 digits.
+    spare = {_key(row, 7): row for key, row in results.rows.items() if key not in unique}
     for key, case in unique.items():
-        if key not in book.rows and (row := spare.pop(_key(case.cells(), 7), None)):
-            book.rows[key] = row
-    missing = [case for key, case in unique.items() if key not in book.rows]
+        if key not in results.rows and (row := spare.pop(_key(case.cells(), 7), None)):
+            results.rows[key] = row
+    missing = [case for key, case in unique.items() if key not in results.rows]
     with Progress(progress) as bar:
         for done, row in enumerate(_solved(missing, scheduler, threads), 1):
             if row["status"] == WORKER_LOST:
                 # Dask blames every job that a dying worker held, so the next run tries it again.
-                book.rows[_key(row)] = row
+                results.rows[_key(row)] = row
             else:
-                book.add(row, {"cutoff": "none"})
+                results.add(row, {"cutoff": "none"})
             bar.update("Sweeping", done / len(missing))
     *names, last = COLUMNS
     names += [*(name for extra in needed for name in extra.columns), last]
-    rows = (book.rows[key] | case.cells() for key, case in unique.items())
+    rows = (results.rows[key] | case.cells() for key, case in unique.items())
     return [{name: row.get(name) for name in names} for row in rows]
 
 

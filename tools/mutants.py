@@ -33,7 +33,7 @@ MUTANTS = [
     ),
     ("the solver drops links", "exact/building/structure.py", "len(slots) * chain.discard", "0"),
     (
-        "a delivery pays by its age",
+        "a delivery's reward depends on its age",
         "exact/solving/bellman.py",
         "DELIVERED - (path >> model.repeaters)",
         "DELIVERED",
@@ -63,7 +63,7 @@ MUTANTS = [
         "",
     ),
     (
-        "storage_time adds up in a swap",
+        "storage time adds up in a swap",
         "slot/dynamics.py",
         "STORAGE_TIME] += state[node, STORAGE_TIME]",
         "STORAGE_TIME] += 0",

@@ -67,29 +67,29 @@ def team_row(n: int, p: float, p_s: float, team: str, seed: int) -> dict:
 
 
 def local_nodes() -> None:
-    book = ResumableCSV(
+    results = ResumableCSV(
         "docs/data/local.csv",
         COLUMNS,
         lambda row: tuple(row[name] for name in KEY),
         "local teams' results",
     )
-    book.prepare()
+    results.prepare()
     runs = [
         *itertools.product(NS, PS, SWAPS, ["search"], [0]),
         *itertools.product(NS, PPO_PS, [0.5], ["ppo"], PPO_SEEDS),
     ]
     for _, row in jobs.on_processes(
-        [partial(team_row, *run) for run in runs if run not in book.rows], core_count()
+        [partial(team_row, *run) for run in runs if run not in results.rows], core_count()
     ):
-        book.add(row)
+        results.add(row)
     figure, panels = plots.panels(1, 2)
     for (axes, p_s), (n, colour) in itertools.product(
         zip(panels, SWAPS, strict=True), zip(NS, plots.COLOURS, strict=False)
     ):
-        kept = [book.rows[n, p, p_s, "search", 0]["kept"] for p in PS]
+        kept = [results.rows[n, p, p_s, "search", 0]["kept"] for p in PS]
         axes.plot(PS, kept, "o-", color=colour, markersize=3, label=f"$n = {n}$, search")
         if learnt := [
-            (run[1], book.rows[run]["kept"])
+            (run[1], results.rows[run]["kept"])
             for run in runs
             if (run[0], *run[2:4]) == (n, p_s, "ppo")
         ]:

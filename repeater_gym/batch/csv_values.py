@@ -7,7 +7,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 def number(cell: str) -> float:
-    """A lone comma is a decimal one. Beside a point, the later of the two is."""
+    """Read a number. The decimal mark is a comma or a point: if both appear, the later one."""
     cell = re.sub(r"\s", "", cell).removeprefix("'").replace("−", "-")
     if "," in cell and "." in cell:
         cell = cell.replace("," if cell.rfind(",") < cell.rfind(".") else ".", "")

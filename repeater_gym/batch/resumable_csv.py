@@ -23,7 +23,7 @@ Parser = Callable[[str], Any]
 
 _LEGACY = "cp1252"
 _DELIMITERS = ",;\t|"
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -52,7 +52,7 @@ class ResumableCSV:
 
     Args:
         columns: Each column's parser, in order. The last column must never be empty: that tells
-            a whole row from one that a kill cut short.
+            a whole row from one cut short when its process was killed.
         key: What makes two rows the same piece of work.
         kind: What such a file is called in errors.
         extras: They stand before the last column.
@@ -134,7 +134,7 @@ class ResumableCSV:
         self._columns = dict([*first, *added.items(), last])
 
     def add(self, row: Row, for_none: Mapping[str, str] | None = None) -> None:
-        """Keep the row, and have it on disk before returning. `for_none` spells a column's None."""
+        """Keep the row, and have it on disk before returning. `for_none` has cells for None."""
         self.rows[self._key(row)] = row
         if self._path is None:
             return
@@ -181,7 +181,7 @@ class ResumableCSV:
                     )
 
     def _decoded(self, data: bytes) -> str:
-        for mark, encoding in _MARKS:
+        for mark, encoding in _BYTE_ORDER_MARKS:
             if data.startswith(mark):
                 self._mark, self._encoding = mark, encoding
                 return data[len(mark) :].decode(encoding, "replace")
@@ -243,7 +243,7 @@ class ResumableCSV:
         self.rows[self._key(row)] = row
 
     def _is_torn(self, cells: list[str], failed: str) -> bool:
-        """Whether these are the start of a row of ours, as a kill in mid-write leaves it."""
+        """Whether these cells are a partial row, left by a process killed while writing it."""
         ours = self._encoding == "utf-8" and self._header[-1] == [*self._columns][-1]
         ours &= sorted(self._header) == sorted(self._columns)
         whole_so_far = failed not in self._header[: len(cells) - 1]

@@ -52,7 +52,7 @@ def _before_a_command(
 
 def main() -> None:
     """Run a command. Bad input ends it with one message on stderr, and no traceback."""
-    atexit.register(gc.freeze)  # to collect numba's objects at exit takes a tenth of a short run
+    atexit.register(gc.freeze)  # collecting numba's objects at exit takes a tenth of a short run
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     logging.disable(logging.ERROR)  # Dask logs a traceback for a lost scheduler, which we report
     print_lookalikes()
@@ -69,5 +69,5 @@ def main() -> None:
 
 
 def _notes(error: BaseException) -> list[str]:
-    """Such as where a model was saved before the error."""
+    """The exception's notes, such as where a model was saved before the error."""
     return getattr(error, "__notes__", [])

@@ -19,7 +19,7 @@ def benchmark(
         list[str] | None,
         Option(
             metavar="NAME",
-            help="Likewise: ppo, dqn or graph, or the references table, ppo-mlp and dqn-mlp.",
+            help="Repeat for several: ppo, dqn, graph, or the ablations table, ppo-mlp, dqn-mlp.",
             show_default="ppo and dqn",
         ),
     ] = None,

@@ -58,22 +58,22 @@ class ChainOptions:
 
     n: Annotated[Text, _flag(_CHAIN, "--n", "N", "Nodes, both ends included.", "5")] = None
     p: Annotated[
-        Text, _flag(_CHAIN, "--p", "P", "Chance to generate a link. Uneven: 0.9,0.3,0.6,0.8", "0.9")
+        Text, _flag(_CHAIN, "--p", "P", "Generation probability. Uneven: 0.9,0.3,0.6,0.8", "0.9")
     ] = None
     p_s: Annotated[
-        Text, _flag(_CHAIN, "--p-s", "P", "Chance that a swap succeeds. Uneven: 0.5,1,0.7", "0.5")
+        Text, _flag(_CHAIN, "--p-s", "P", "Swap success probability. Uneven: 0.5,1,0.7", "0.5")
     ] = None
     cutoff: Annotated[
         Text, _flag(_CHAIN, "--cutoff", "SLOTS", "The age at which links drop, or none.", "2")
     ] = None
     discard: Annotated[bool, _flag(_CHAIN, "--discard", None, "Let the agent drop links.")] = False
     swap_age: Annotated[
-        Text, _flag(_CHAIN, "--swap-age", "max|sum", "A swapped link's age, by its parts'.", "max")
+        Text, _flag(_CHAIN, "--swap-age", "max|sum", "How a swap combines links' ages.", "max")
     ] = None
     f_new: Annotated[Text, _flag(_FIDELITY, "--f-new", "F", "The fidelity of a new link.")] = None
     tau: Annotated[Text, _flag(_FIDELITY, "--tau", "SLOTS", "A stored pair's lifetime.")] = None
     f_min: Annotated[
-        Text, _flag(_FIDELITY, "--f-min", "F", "In place of --cutoff: the least to be delivered.")
+        Text, _flag(_FIDELITY, "--f-min", "F", "In place of --cutoff: least delivered fidelity.")
     ] = None
     key: Annotated[
         bool, _flag(_FIDELITY, "--key", None, "Aim for secret key, with summed ages and discards.")
@@ -84,7 +84,7 @@ class ChainOptions:
     efficiency: Annotated[
         Text, _flag(_HARDWARE, "--efficiency", "P", "With --km: p, if the fibre lost nothing.")
     ] = None
-    loss: Annotated[Text, _flag(_HARDWARE, "--loss", "DB", "The fibre's, in dB/km.", "0.2")] = None
+    loss: Annotated[Text, _flag(_HARDWARE, "--loss", "DB", "Fibre loss, in dB/km.", "0.2")] = None
     coherence: Annotated[
         Text, _flag(_HARDWARE, "--coherence", "SECONDS", "In place of --tau: the same in seconds.")
     ] = None

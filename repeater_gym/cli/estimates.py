@@ -1,4 +1,4 @@
-"""What `solve --approximate` reports: each figure with how sure it is."""
+"""What `solve --approximate` reports: each figure with its uncertainty."""
 
 import math
 import warnings
@@ -27,13 +27,13 @@ def report(setting: Setting, near: exact.Approximation, json: bool) -> None:
     if plain:
         rows.append(_row(setting, output.swap_asap_name(setting, plain.chain.cutoff), plain))
     tables.print_table(output.title(setting), rows)
-    tables.print_notes([_sureness(near), *([_comparison(near, plain)] if plain else [])])
+    tables.print_notes([_proof_note(near), *([_comparison(near, plain)] if plain else [])])
 
 
 def _swap_asap(near: exact.Approximation) -> exact.Estimate | None:
     try:
         return exact.approximate_swap_asap(near.chain)
-    except (exact.TooLargeError, PrecisionError) as error:  # the optimum is still worth telling
+    except (exact.TooLargeError, PrecisionError) as error:  # the optimum is still worth reporting
         warnings.warn(f"Swap-asap is left out. {error}", stacklevel=2)
         return None
 
@@ -43,24 +43,24 @@ def _gap(near: exact.Estimate, plain: exact.Estimate) -> float:
 
 
 def _figures(setting: Setting, result: exact.Estimate) -> dict[str, Any]:
-    sureness = {"estimate": True, "uncertainty": result.uncertainty}
-    return output.figures(setting, result.delivery_time, result.rate) | sureness
+    estimate = {"estimate": True, "uncertainty": result.uncertainty}
+    return output.figures(setting, result.delivery_time, result.rate) | estimate
 
 
 def _row(
     setting: Setting, name: str, result: exact.Estimate, proven: bool = False
 ) -> dict[str, str]:
     cells = output.cells(setting, _figures(setting, result), 6 if proven else 4)
-    sureness = "proven" if proven else _share(result.uncertainty)
-    return {"policy": name, **cells, "uncertainty": sureness}
+    uncertainty = "proven" if proven else _share(result.uncertainty)
+    return {"policy": name, **cells, "uncertainty": uncertainty}
 
 
 def _share(uncertainty: float) -> str:
-    """Rounded up, so that it never looks surer than it is."""
+    """Rounded up, so that the uncertainty is never understated."""
     return f"± {math.ceil(uncertainty * 1e4) / 100:.2f}%"
 
 
-def _sureness(near: exact.Approximation) -> str:
+def _proof_note(near: exact.Approximation) -> str:
     if near.proven:
         return "The chain was small enough to solve exactly. Swap-asap's row is an estimate."
     unchecked = " Deliveries are too rare to check the policy by simulation."
@@ -70,8 +70,8 @@ def _sureness(near: exact.Approximation) -> str:
 
 def _comparison(near: exact.Approximation, plain: exact.Estimate) -> str:
     gap, what = _gap(near, plain), "key" if near.chain.objective else "deliveries"
-    if gap > (doubt := (1 + gap) * (near.uncertainty + plain.uncertainty)):
-        gain = f"{gap:.1%} ± {math.ceil(doubt * 1e3) / 1e3:.1%}"
+    if gap > (uncertainty := (1 + gap) * (near.uncertainty + plain.uncertainty)):
+        gain = f"{gap:.1%} ± {math.ceil(uncertainty * 1e3) / 1e3:.1%}"
         note = f"The optimum gives {gain} more {what} than swap-asap."
     else:
         note = "Any gain over swap-asap is too small for these estimates to tell."

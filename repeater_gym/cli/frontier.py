@@ -35,7 +35,7 @@ def frontier(
     ] = None,
     json: shared.Json = False,
 ) -> None:
-    """Trace the best trade of rate against fidelity. It needs --f-new and --tau, and sums ages."""
+    """Trace the Pareto frontier of rate and fidelity. It needs --f-new and --tau, and sums ages."""
     if given.f_new is None or (given.tau is None and given.coherence is None):
         raise ValueError("A frontier needs both --f-new and --tau (or --coherence). Give them.")
     setting = replace(given, swap_age=given.swap_age or "sum").setting(reports=lambda chain: True)
@@ -118,5 +118,5 @@ def _print_points(setting: Setting, points: list[Point], best: Point, rival: Poi
     elif not best["key_rate"]:
         notes.append("No policy gives key at these fidelities.")
     if best["key_rate"] and not setting.chain.objective:
-        notes.append("With --key, the policies may drop links, and keep any that can still pay.")
+        notes.append("With --key, policies may drop links, and keep any that can still give key.")
     tables.print_notes(notes)

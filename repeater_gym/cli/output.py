@@ -46,7 +46,7 @@ def rate_name(setting: Setting, key: bool | None = None) -> str:
 def figures(
     setting: Setting, time: float, rate: float, fidelity: float | None = None
 ) -> dict[str, float]:
-    """A policy's JSON."""
+    """A policy's figures, under the keys that the JSON output uses."""
     record = {"delivery_time": time, "rate": rate}
     if slot := setting.slot:
         record |= {"seconds": time * slot, "rate_per_second": rate / slot}
@@ -54,7 +54,7 @@ def figures(
 
 
 def cells(setting: Setting, record: dict[str, Any], digits: int | None = None) -> dict[str, str]:
-    """Those `figures` for a table. An estimate has only so many `digits`."""
+    """Format a record of `figures` as table cells. `digits` rounds those of an estimate."""
     time, rate = record["delivery_time"], record.get("rate_per_second", record["rate"])
     row = {"delivery time": _rounded(time, digits) if digits else slots(time)}
     if setting.slot:
@@ -71,8 +71,8 @@ def _rounded(time: float, digits: int) -> str:
 
 
 def exact_figures(setting: Setting, result: Evaluation) -> dict[str, float]:
-    told = setting.noise and ages_are_summed(result.chain) and result.delivery_time < math.inf
-    fidelity = result.fidelity(**setting.noise) if told and setting.noise else None
+    known = setting.noise and ages_are_summed(result.chain) and result.delivery_time < math.inf
+    fidelity = result.fidelity(**setting.noise) if known and setting.noise else None
     return figures(setting, result.delivery_time, result.rate, fidelity)
 
 

@@ -60,7 +60,7 @@ class Opened:
 
     @property
     def chain(self) -> Chain | None:
-        """The chain that it was made for, if it tells."""
+        """The chain that the policy was made for, if it records one."""
         if models.is_model(self.policy):
             return models.training_chain(self.policy)
         own = getattr(self.policy, "chain", None)

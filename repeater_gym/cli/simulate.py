@@ -66,6 +66,7 @@ def simulate(
 
 
 def _mean_and_interval(fidelities: np.ndarray | None) -> tuple[Any, Any, Any]:
+    """The mean fidelity, and the ends of its 95% Student's t interval."""
     from scipy.special import stdtrit
 
     if fidelities is None or not (count := len(fidelities)):
@@ -77,6 +78,6 @@ def _mean_and_interval(fidelities: np.ndarray | None) -> tuple[Any, Any, Any]:
 
 
 def _digits(run: monte_carlo.Simulation) -> int:
-    """As many as the interval makes worth reading."""
+    """How many significant digits the confidence interval's width justifies."""
     half = (run.interval[1] - run.mean) / run.mean
     return min(max(2 - math.floor(math.log10(half)), 3), 8) if 0 < half < math.inf else 4

@@ -22,12 +22,14 @@ from repeater_gym.support import checks, files
 @takes_chain
 def solve(
     given: ChainOptions,
-    method: Annotated[str, Option(metavar="value|policy", help="Which iteration.")] = "value",
+    method: Annotated[
+        str, Option(metavar="value|policy", help="Value or policy iteration.")
+    ] = "value",
     approximate: Annotated[
         bool, Option("--approximate", help="Estimate it, for a cutoff too long to solve.")
     ] = False,
     max_cutoff: Annotated[
-        str | None, Option(metavar="SLOTS", help="With that: the longest to solve on the way.")
+        str | None, Option(metavar="SLOTS", help="With --approximate: the longest solved exactly.")
     ] = None,
     out: Annotated[Path | None, Option(metavar="FILE.npz", help="Save the solution.")] = None,
     csv: Annotated[

@@ -96,7 +96,7 @@ def _print_rows(rows: list[dict[str, Any]], out: Path | None) -> None:
 
 
 def _telling_apart(rows: list[dict[str, Any]]) -> tuple[list[str], list[str]]:
-    """The columns that name a row, and as text what all rows share."""
+    """The columns that distinguish the rows, and `name=value` for those that all rows share."""
 
     def kinds(*names: str) -> int:
         return len({tuple(map(row.get, names)) for row in rows})

@@ -16,7 +16,7 @@ def figure(value: float | None, digits: int = 6) -> str:
 
 
 def shortened(value: Any) -> str:
-    """Its text, in which numbers that were worked out, such as hardware's p, have six digits."""
+    """`str(value)`, with long decimals such as a computed p rounded to six digits."""
 
     def short(number: re.Match[str]) -> str:
         text = f"{float(number[0]):.6g}"
@@ -26,7 +26,7 @@ def shortened(value: Any) -> str:
 
 
 def print_table(title: str, rows: Sequence[Mapping[str, Any]], names: int = 1) -> None:
-    """Rows by column. A wide table goes on below, where its first `names` columns stand again."""
+    """Print rows of cells. A wide table continues below, repeating its first `names` columns."""
     print_notes(title.splitlines(), before="")
     header = [*{name: None for row in rows for name in row}]
     part: list[str] = []
@@ -50,4 +50,4 @@ def _table(rows: Sequence[Mapping[str, Any]], header: list[str], names: int) -> 
 
 
 def _width() -> int:
-    return shutil.get_terminal_size((10_000, 0)).columns  # a file or a pipe has no edge
+    return shutil.get_terminal_size((10_000, 0)).columns  # a file or a pipe has no width limit

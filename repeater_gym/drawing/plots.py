@@ -72,7 +72,7 @@ def frontier(optimal: Sequence[Any], swap_asap: Sequence[Any], cutoff: int, unit
     )
     for (points, label, best_label), colour in zip(curves, COLOURS, strict=False):
         rates, fidelities, keys = np.transpose(points)
-        # To take turns between two policies is a straight line in rate × fidelity.
+        # Time-sharing between two policies is linear in the rate and in rate × fidelity.
         order = rates.argsort()
         between = np.union1d(rates, np.linspace(rates.min(), rates.max(), 400))
         mixed = np.interp(between, rates[order], (rates * fidelities)[order]) / between

@@ -76,7 +76,7 @@ def distributions() -> Rows:
 
 
 def state_counts(n: int, cutoff: int) -> dict[str, Any]:
-    """The unbunched counts. The paper's total is of decision states and delivered ones."""
+    """State counts, mirror images apart. The paper's total is of decision and delivered states."""
     whole = mdp(Chain(n, 0.5, 0.5, cutoff))
     delivered = {_delivered(n, links) for links in whole.decision_states} - {None}
     bound = 1 + (n * n - n - 4) * cutoff // 2 + (n * n - n - 6) * (n - 2) * cutoff**2 // 6
