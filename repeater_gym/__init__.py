@@ -32,7 +32,7 @@ __all__ = [
     "simulate",
 ]
 
-_MOST_BITS_OF_A_TASK = 12  # past 4,096 actions, a task's id has flags
+_MAX_DISCRETE_FLAGS = 12  # past 4,096 actions, a task's id has a MultiBinary action space
 
 old_pickles.keep_old_paths(old_pickles.CORE)
 
@@ -49,7 +49,7 @@ def _register(name: str, **options: Any) -> None:
 
 _register("RepeaterChain-v0")
 for _task in TASKS.values():
-    _mode = "multibinary" if flag_count(_task.chain) > _MOST_BITS_OF_A_TASK else "discrete"
+    _mode = "multibinary" if flag_count(_task.chain) > _MAX_DISCRETE_FLAGS else "discrete"
     _register(f"RepeaterChain-{_task.name}-v0", action_mode=_mode, **fields_of(_task.chain))
 
 

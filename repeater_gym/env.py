@@ -53,11 +53,12 @@ class Setup:
         self._derive()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"delivery_rewards": None, "_fidelities": None}  # as long as the cutoff
+        # These tables have an entry for each age up to the cutoff, and are made again on loading.
+        return vars(self) | {"delivery_rewards": None, "_fidelities": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._derive()  # a pickle may be of a release whose kernels took other things
+        self._derive()  # the kernels of the release that made the pickle had other arguments
 
     def _derive(self) -> None:
         self.p = (chain := parameters_of(self.chain)).p
@@ -72,7 +73,7 @@ class Setup:
             )
 
     def with_chain(self, given: ChainLike) -> "Setup":
-        """The same on a chain with other probabilities. A mapping needs only the fields that change."""
+        """A copy with other `p` and `p_s`. A mapping needs only the fields that change."""
         if isinstance(given, Mapping):
             given = chain_from({**vars(self.chain), **given}, {})
         chain = checked_chain(given)
@@ -90,7 +91,7 @@ class Setup:
         return changed
 
     def fidelities(self, storage_time: np.ndarray) -> np.ndarray:
-        """Of each delivery, and 0 for `UNDELIVERED`."""
+        """The fidelity of each delivery, and 0 for `UNDELIVERED`."""
         if self._fidelities is not None:
             return self._fidelities[storage_time]
         assert self.noise
@@ -115,18 +116,16 @@ def _checked_continuing(given: Any, chain: Chain) -> bool:
 
 @lru_cache(maxsize=4)
 def _by_storage_time(chain: Chain, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-    """A key chain's pay and fidelity at each storage_time. The last entry, `UNDELIVERED`'s, is 0."""
+    """A key chain's reward and fidelity for each storage time. A last 0 is `UNDELIVERED`'s."""
     assert chain.cutoff is not None
-    storage_time = np.arange(
-        chain.cutoff + 1
-    )  # with summed ages, a delivery's storage_time is its age
-    return np.append(delivery_reward(chain, storage_time), 0), np.append(
-        noise.delivered_fidelity(chain.n, storage_time), 0
-    )
+    storage_times = np.arange(chain.cutoff + 1)  # with summed ages, that is a delivery's age
+    rewards = delivery_reward(chain, storage_times)
+    fidelities = noise.delivered_fidelity(chain.n, storage_times)
+    return np.append(rewards, 0), np.append(fidelities, 0)
 
 
 def checked_options(options: Any, *known: str) -> dict[str, Any]:
-    """`reset`'s options, under their own spellings."""
+    """`reset`'s options, with each key spelled as it is in `known`."""
     if not options:
         return {}
     if not isinstance(options, Mapping):
@@ -140,18 +139,18 @@ def checked_options(options: Any, *known: str) -> dict[str, Any]:
 
 
 class OnChain:
-    """What the single and the vector form share: a `Setup`, and its chain."""
+    """The base of the single and the vector environment: a `Setup`, and its chain."""
 
     _setup: Setup
 
     @property
     def chain(self) -> Chain:
-        """Set it to one that differs in `p` or `p_s` alone, and the next step is on that."""
+        """The chain. Assign one that differs in `p` or `p_s` alone, and the next step uses it."""
         return self._setup.chain
 
     @chain.setter
     def chain(self, chain: ChainLike) -> None:
-        if hasattr(self, "_setup"):  # a subclass may note its chain before it calls __init__
+        if hasattr(self, "_setup"):  # a subclass may assign its chain before it calls __init__
             self._setup = self._setup.with_chain(chain)
 
 
@@ -171,12 +170,12 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
     ## Observations
     Four numbers in [0, 1] for each qubit, from left to right: whether it holds a link, the
     link's length, its age, and whether it expires in this slot. `observation="ages"` gives the
-    paper's vector instead. `links` is the same state, for people.
+    paper's vector instead. `links` is the same state, in a readable form.
 
     ## Rewards
     −1 a step, so that an episode's return is minus its delivery time. With `continuing=True`,
     +1 for a delivery and else 0. A chain whose objective is a `SecretKey` is always continuing,
-    and a delivery pays the secret fraction of its fidelity.
+    and a delivery's reward is the secret fraction of its fidelity.
 
     ## Starting state
     An empty chain after one round of generation, or `reset(options={"links": [...]})`.
@@ -188,7 +187,7 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
     ## Arguments
     `chain`, as a `Chain` or a mapping, or else its fields; `action_mode`; `observation`;
     `continuing`; `render_mode`; `f_new` with `tau`, which put each delivery's fidelity in
-    `info["fidelity"]`, as a key chain does unasked; and `steady_info`, which puts a 0 there at
+    `info["fidelity"]`, as a key chain always does; and `steady_info`, which puts a 0 there at
     all other times.
     """
 
@@ -257,15 +256,8 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
         if setup.noise:
             info["fidelity"] = float(setup.noise.delivered_fidelity(self.chain.n, storage_time))
         if setup.continuing:
-            return (
-                obs,
-                1.0
-                if setup.delivery_rewards is None
-                else float(setup.delivery_rewards[storage_time]),
-                False,
-                False,
-                info,
-            )
+            rewards = setup.delivery_rewards
+            return obs, 1.0 if rewards is None else float(rewards[storage_time]), False, False, info
         self._running = False
         return obs, -1.0, True, False, info
 
@@ -277,5 +269,5 @@ _INTEGERS = (int, np.integer)
 
 
 def first_seed(seed: int | None, generator: np.random.Generator) -> np.uint64:
-    """The seed of the kernels' stream: the user's own, or else one drawn from `np_random`."""
+    """The seed of the kernels' random stream: the user's own, or one drawn from `np_random`."""
     return as_word(int(generator.integers(2**63)) if seed is None else seed)

@@ -99,21 +99,21 @@ class LocalEnv(ParallelEnv):
         }
 
 
-class _Unsaid(int):
-    """A default of False that can be told from a False that was given: a key chain refuses that."""
+class _DefaultFalse(int):
+    """A default that reads as False, but differs from a given False, which a key chain refuses."""
 
     def __repr__(self) -> str:
         return "False"
 
 
-_UNSAID: Any = _Unsaid()
+_DEFAULT_FALSE: Any = _DefaultFalse()
 
 
 def parallel_env(
     chain: ChainLike | None = None,
     *,
     max_cycles: int = 10_000,
-    continuing: bool = _UNSAID,
+    continuing: bool = _DEFAULT_FALSE,
     f_new: float | None = None,
     tau: float | None = None,
     render_mode: str | None = None,
@@ -133,7 +133,7 @@ def parallel_env(
     whole = RepeaterChainEnv(
         chain,
         action_mode="multibinary",
-        continuing=None if continuing is _UNSAID else continuing,
+        continuing=None if continuing is _DEFAULT_FALSE else continuing,
         f_new=f_new,
         tau=tau,
         render_mode=render_mode,

@@ -39,7 +39,7 @@ TASKS = MappingProxyType(
         )
     }
 )
-DEFAULT_TASKS = tuple(TASKS)[:7]  # release 0.1's, which `benchmark` runs unless it is told others
+DEFAULT_TASKS = tuple(TASKS)[:7]  # those that `benchmark` runs unless it is given others
 
 
 def task_named(task: Any) -> Task:

@@ -122,7 +122,7 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
     def _restart(
         self, chosen: np.ndarray, start: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Begin new episodes where chosen. Returns everyone's observations and masks."""
+        """Begin new episodes where chosen. Returns all environments' observations and masks."""
         if start is None:
             restart_many(self._states, chosen, self._setup.p, self._rngs)
         else:
@@ -148,9 +148,9 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         masks = np.empty((count, setup.mask_size), np.int8)
         rewards, storage_time = np.empty(count), np.empty(count, np.int64)
         terminated, truncated = np.empty(count, bool), np.empty(count, bool)
-        memory = Batch(self._states, self._rngs, self._elapsed, self._ended)
+        state = Batch(self._states, self._rngs, self._elapsed, self._ended)
         out = Steps(obs, masks, rewards, terminated, truncated, storage_time)
-        step_many(setup.settings, memory, self._limit, flags, out)
+        step_many(setup.settings, state, self._limit, flags, out)
         info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
         if setup.delivery_rewards is not None:
             rewards = setup.delivery_rewards[storage_time]

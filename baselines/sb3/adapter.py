@@ -85,7 +85,7 @@ class RepeaterVecEnv(VecEnv):
         return self.vector.render()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """What each single environment would have."""
+        """The value that the attribute would have in each single environment."""
         if attr_name.endswith("_space"):
             value = getattr(self.vector, f"single_{attr_name.removeprefix('single_')}")
         elif attr_name == "metadata":
@@ -111,7 +111,7 @@ class RepeaterVecEnv(VecEnv):
     ) -> list[Any]:
         if method_name == "get_wrapper_attr":
             return self.get_attr(args[0], indices)
-        if method_name == "set_wrapper_attr":  # the way to a single environment's chain
+        if method_name == "set_wrapper_attr":  # how a single environment's chain is set
             self.set_attr(args[0], args[1], indices)
             return [True] * self.num_envs
         if method_name not in ("action_masks", "render"):

@@ -17,9 +17,9 @@ from repeater_gym.support.progress import Progress
 class ExactGapCallback(BaseCallback):
     """Logs `exact/gap` and `exact/delivery_time` of the model in training, to TensorBoard too.
 
-    For secret key it also logs `exact/rate`. It only watches: the model learns just as it would
-    without it. One that cannot be scored is refused before its first step. If that shows only
-    later, there is a warning, and the training goes on unwatched.
+    For secret key it also logs `exact/rate`. The model learns just as it would without the
+    callback. A model that cannot be scored is refused before its first step. If that shows only
+    later, there is a warning, and the training goes on with no more scores.
 
     Args:
         chain: The chain to score on.
@@ -82,17 +82,17 @@ class ExactGapCallback(BaseCallback):
 
 
 class ProgressCallback(BaseCallback):
-    def __init__(self, bar: Progress, doing: str, steps: int) -> None:
+    def __init__(self, bar: Progress, label: str, steps: int) -> None:
         super().__init__()
-        self._bar, self._doing, self._steps = bar, doing, steps
+        self._bar, self._label, self._steps = bar, label, steps
 
     def _on_step(self) -> bool:
-        self._bar.update(self._doing, self.num_timesteps / self._steps)
+        self._bar.update(self._label, self.num_timesteps / self._steps)
         return True
 
 
 class RateCallback(BaseCallback):
-    """Logs `rollout/rate`, the mean reward a step, with all else that has been recorded."""
+    """Logs `rollout/rate`, the mean reward a step, and writes out all else that was recorded."""
 
     def __init__(self, every: int) -> None:
         super().__init__()

@@ -102,7 +102,7 @@ def test_neighbouring_ages_differ_at_the_longest_cutoff():
     assert a[2] > b[2]
 
 
-def test_the_continuing_task_pays_for_deliveries_and_never_ends():
+def test_the_continuing_task_rewards_deliveries_and_never_ends():
     env = started(continuing=True).unwrapped
     steps = [env.step(7)[1:4] for _ in range(100_000)]
     assert set(steps) == {(0, False, False), (1, False, False)}

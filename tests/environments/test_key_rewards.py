@@ -44,7 +44,7 @@ class TestEachForm:
     chain = replace(KEY, discard=False)
 
     @pytest.mark.parametrize("ages", [(0, 0, 0), (1, 0, 3), (5, 3, 2)])
-    def test_a_delivery_pays_the_key_of_its_own_fidelity(self, form, ages):
+    def test_a_deliverys_reward_is_the_key_of_its_own_fidelity(self, form, ages):
         made = fidelity(sum(ages))
         assert bits(made) > 0
         assert swap_all_from(ages, form, chain=self.chain) == approx((bits(made), False, made))
@@ -55,7 +55,7 @@ class TestEachForm:
         assert swap_all_from((5, 3, 3), form, chain=timed) == (-1, False, 0)
         assert swap_all_from((5, 3, 2), form, chain=timed) == (-1, True, 0)
 
-    def test_f_new_and_tau_report_and_leave_the_pay_alone(self, form):
+    def test_f_new_and_tau_report_and_leave_the_reward_alone(self, form):
         found = swap_all_from((1, 0, 3), form, chain=self.chain, f_new=0.9, tau=7)
         assert found == approx((bits(fidelity(4)), False, fidelity(4, 0.9, 7)))
 
@@ -66,19 +66,19 @@ class TestEachForm:
 
 @pytest.mark.parametrize("steady", [False, True])
 @pytest.mark.parametrize("mode", list(gym.vector.AutoresetMode)[:2])
-def test_the_vector_form_pays_what_single_environments_do(mode, steady):
+def test_the_vector_form_gives_the_rewards_of_single_environments(mode, steady):
     options = {"chain": KEY, "max_episode_steps": 11, "steady_info": steady}
     native = pickle.loads(pickle.dumps(gym.make_vec(ID, 4, autoreset_mode=mode, **options)))
     synced = gym.make_vec(ID, 4, "sync", {"autoreset_mode": mode}, **options)
     native.reset(seed=1), synced.reset(seed=1)
-    pays = set()
+    rewards = set()
     for actions in np.random.default_rng(0).choice([0, 1, 3, 3, 3, 7], (80, 4)):
         ours, theirs = native.step(actions), synced.step(actions)
         np.testing.assert_equal(ours[:4], theirs[:4])
         for key in ("fidelity", "_fidelity"):
             assert ours[4][key] == approx(theirs[4].get(key, np.zeros(4, ours[4][key].dtype)))
-        pays |= {*ours[1]}
-    assert len(pays) > 4
+        rewards |= {*ours[1]}
+    assert len(rewards) > 4
 
 
 def test_gymnasiums_checker_passes_and_local_agents_cannot_discard():

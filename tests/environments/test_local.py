@@ -100,6 +100,6 @@ def test_the_search_does_as_well_as_trying_every_table_for_the_middle_node():
     assert score.optimal < score.delivery_time <= best * (1 + 1e-8) < 9.3
 
 
-def test_the_shared_network_beats_swap_asap_where_waiting_pays():
+def test_the_shared_network_beats_swap_asap_where_waiting_helps():
     team = baselines.train_local(Chain(), steps=600_000)
     assert 0 < exact.score(Chain(), team).gap < 0.1238
