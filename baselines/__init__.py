@@ -1,4 +1,8 @@
-"""The baselines (DQN, PPO, a graph network, and two for local agents) and the benchmark."""
+"""The baselines: PPO, DQN, the "graph" agent, and two methods for local agents.
+
+On chains with few states, "ppo" and "dqn" are variants that learn from transition counts. The
+"graph network" is one small MLP, shared by the nodes, over features made by hand.
+"""
 
 from repeater_gym.support import old_pickles
 from repeater_gym.support.errors import needs_extra

@@ -1,4 +1,4 @@
-"""Three agents that show what the baselines' design is worth: two stock networks, and a table."""
+"""Three ablations, which show what the baselines' design adds: stock PPO and DQN, and a table."""
 
 from repeater_gym.baselines.ppo_dqn import algorithms
 from repeater_gym.baselines.ppo_dqn.stock import StockDQN, StockPPO

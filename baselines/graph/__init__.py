@@ -1,1 +1,4 @@
-"""One network for chains of any length: what it sees, how it acts, and how it learns."""
+"""The "graph network", for chains of any length: its features, how it acts, and how it learns.
+
+It is one small MLP, shared by the nodes, over features made by hand. It passes no messages.
+"""

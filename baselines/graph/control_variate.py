@@ -1,9 +1,10 @@
-"""A control variate, which takes the luck of the swaps out of a slot's error.
+"""A learnt control variate, which removes most of the swaps' noise from a TD error.
 
-A run's *surprise* is 1 if the next observation shows its link and else 0, less the probability of
-that. Probabilities are counted from the swaps seen so far. Whatever the action, a surprise has mean 0,
-so to subtract any multiple of it adds no bias. A small network learns the multiples that leave
-the least variance: a fifth of it on `open-17`.
+A *run* is a row of neighbouring swaps that make one link. Its *residual* is 1 if the next
+observation shows that link and else 0, less the probability of that, which is estimated from the
+swaps seen so far. Whatever the action, a residual has mean 0, so to subtract any multiple of it
+adds no bias. A small network learns the coefficients that leave the least variance: a fifth of it
+on `open-17`.
 """
 
 import numpy as np
@@ -20,13 +21,13 @@ _WIDTH = 32
 
 
 @kernel
-def _write_surprises(
+def _write_residuals(
     before: np.ndarray,
     plans: Plans,
     chosen: Choices,
     after: np.ndarray,
     delivered: np.ndarray,
-    tally: np.ndarray,
+    counts: np.ndarray,
     out: np.ndarray,
 ) -> None:
     for k in range(len(out)):
@@ -43,23 +44,21 @@ def _write_surprises(
             worked = after[i, left, RIGHT] == right
         probability, at = 1.0, node
         while at != left:
-            probability, at = (
-                probability * tally[at, _WORKED] / tally[at, _TRIED],
-                before[i, at, LEFT],
-            )
+            probability = probability * counts[at, _WORKED] / counts[at, _TRIED]
+            at = before[i, at, LEFT]
         out[k] = (worked - probability) / max(probability, 1 - probability)
         if before[i, node, LEFT] == left:
-            tally[node, _WORKED] += worked
-            tally[node, _TRIED] += 1
+            counts[node, _WORKED] += worked
+            counts[node, _TRIED] += 1
 
 
 class ControlVariate(nn.Module):
     def __init__(self, n: int) -> None:
         super().__init__()
-        self.stakes = perceptron([FEATURES, _WIDTH, 1])
-        self.tally = np.tile([1.0, 2.0], (n, 1))  # by node, of the runs of one swap
+        self.coefficients = perceptron([FEATURES, _WIDTH, 1])
+        self.counts = np.tile([1.0, 2.0], (n, 1))  # successes and tries of lone swaps, by node
 
-    def surprises(
+    def residuals(
         self,
         before: np.ndarray,
         plans: Plans,
@@ -67,14 +66,14 @@ class ControlVariate(nn.Module):
         after: np.ndarray,
         delivered: np.ndarray,
     ) -> np.ndarray:
-        """For each choice that ends a run, that run's surprise, scaled to within ±1. Else 0."""
+        """For each choice that ends a run, that run's residual, scaled to within ±1. Else 0."""
         out = np.zeros(len(chosen.which), np.float32)
-        _write_surprises(before, plans, chosen, after, delivered, self.tally, out)
+        _write_residuals(before, plans, chosen, after, delivered, self.counts, out)
         return out
 
-    def forward(self, chosen: Choices, surprises: np.ndarray, slots: int) -> torch.Tensor:
-        """By what share luck changed each slot's prospects. Its runs' factors multiply."""
-        runs = np.flatnonzero(surprises)
-        stakes = 0.99 * self.stakes(torch.from_numpy(chosen.views[runs]))[:, 0].tanh()
-        logs = torch.log1p(stakes * torch.from_numpy(surprises[runs]))
+    def forward(self, chosen: Choices, residuals: np.ndarray, slots: int) -> torch.Tensor:
+        """The relative change that the swaps' outcomes made to each slot's value. Runs multiply."""
+        runs = np.flatnonzero(residuals)
+        coefficients = 0.99 * self.coefficients(torch.from_numpy(chosen.views[runs]))[:, 0].tanh()
+        logs = torch.log1p(coefficients * torch.from_numpy(residuals[runs]))
         return torch.zeros(slots).index_add(0, torch.from_numpy(chosen.which[runs]), logs).expm1()

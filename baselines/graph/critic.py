@@ -1,6 +1,6 @@
 """The critic: the discounted probability of a delivery, from the links that the last slot left.
 
-It does not see the links that were just generated, so their luck is no part of an advantage.
+It does not see the links that were just generated, so their noise is no part of an advantage.
 """
 
 from typing import Any
@@ -57,9 +57,9 @@ class Critic(nn.Module):
 
     def forward(self, plans: Plans) -> torch.Tensor:
         """The logit of each plan's value. The plans lose their new links."""
-        room = np.empty((plans.lengths.sum(), FEATURES), np.float32)
+        buffer = np.empty((plans.lengths.sum(), FEATURES), np.float32)
         starts = np.empty_like(plans.lengths)
-        rows = torch.from_numpy(room[: _write_old_links(plans, room, starts)])
+        rows = torch.from_numpy(buffer[: _write_old_links(plans, buffer, starts)])
         firsts = torch.from_numpy(starts)
         sums = _Sums.apply(self.of_a_link(rows).relu_(), firsts)
         # The constants give a new critic inputs of about 1, and values of about 0.2.

@@ -1,4 +1,4 @@
-"""The environments that the graph network learns from: short chains first, and some throughout.
+"""The graph network's curriculum: short chains first, and some throughout.
 
 On a long chain an untrained policy all but never delivers, so it would have nothing to learn from.
 """
@@ -13,7 +13,7 @@ from repeater_gym.slot.observations import states_seen
 from repeater_gym.vector import RepeaterChainVectorEnv
 
 SHORTEST = 5
-SLOTS_A_LESSON = 96
+SLOTS_A_STAGE = 96
 
 
 def shortened(chain: Chain, n: int) -> Chain:
@@ -26,7 +26,7 @@ def shortened(chain: Chain, n: int) -> Chain:
 class Curriculum:
     """Three groups of environments. The last, with three quarters of them, has the `longest` chain.
 
-    Each lesson makes that `growth` nodes longer, and draws the others' lengths from those so far.
+    Each stage makes that `growth` nodes longer, and draws the others' lengths from those so far.
 
     Attributes:
         states: What each environment shows, with free nodes past the end of its chain.
@@ -43,7 +43,7 @@ class Curriculum:
         eighth = count // 8
         self.groups = slice(0, eighth), slice(eighth, 2 * eighth), slice(2 * eighth, count)
         self.states, self.lengths = empty_states(count, chain.n), np.zeros(count, np.int64)
-        self._begin_lesson()
+        self._begin_stage()
 
     @property
     def longest(self) -> int:
@@ -60,12 +60,12 @@ class Curriculum:
         return rewards
 
     def move_on(self) -> None:
-        """Begin the next lesson, if it is due. One lasts longer while deliveries are rare."""
-        if self._slots >= SLOTS_A_LESSON and self._deliveries >= 0.25:
+        """Begin the next stage, if it is due. One lasts longer while deliveries are rare."""
+        if self._slots >= SLOTS_A_STAGE and self._deliveries >= 0.25:
             self._reach += self._growth
-            self._begin_lesson()
+            self._begin_stage()
 
-    def _begin_lesson(self) -> None:
+    def _begin_stage(self) -> None:
         self._slots, self._deliveries = 0, 0.0
         shorter = self._generator.integers(min(SHORTEST, self.longest), self.longest + 1, size=2)
         for k, (rows, n) in enumerate(zip(self.groups, [*shorter, self.longest], strict=True)):

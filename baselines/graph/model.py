@@ -1,4 +1,4 @@
-"""The graph network as a policy: one small network, which each ready node asks in its turn."""
+"""The graph network as a policy: one small MLP, which the ready nodes evaluate in turn."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -42,13 +42,13 @@ def plans_of(chain: Chain, states: np.ndarray, lengths: np.ndarray) -> views.Pla
 def choose(
     layers: list[storage.Layer], plans: views.Plans, generator: np.random.Generator | None = None
 ) -> Choices:
-    """Let each ready node choose, and join its links in the plan. With a `generator`, by lot."""
+    """Let each ready node choose, and join its links in the plan. A `generator` samples."""
     turns, counts = np.empty(plans.states.shape[:2], np.int64), np.empty_like(plans.lengths)
     views.write_turns(plans, turns, counts)
     turn, which = np.nonzero(np.arange(counts.max())[:, None] < counts)
     nodes, size = turns[which, turn], len(which)
     seen, logits = np.empty((size, views.FEATURES), np.float32), np.empty(size, np.float32)
-    bars = generator.logistic(size=size) if generator else np.zeros(size)
+    thresholds = generator.logistic(size=size) if generator else np.zeros(size)
     tensors = [(torch.from_numpy(weight).T, torch.from_numpy(bias)) for weight, bias in layers]
     for low, high in pairwise([0, *np.bincount(turn).cumsum()]):
         now = slice(low, high)
@@ -57,12 +57,14 @@ def choose(
         for depth, (weight, bias) in enumerate(tensors):
             signal = torch.addmm(bias, signal.relu_() if depth else signal, weight)
         logits[now] = signal.numpy()[:, 0]
-        views.plan_swaps(plans, which[now], nodes[now], logits[now] > bars[now])
-    return Choices(which, nodes, seen, logits, logits > bars)
+        views.plan_swaps(plans, which[now], nodes[now], logits[now] > thresholds[now])
+    return Choices(which, nodes, seen, logits, logits > thresholds)
 
 
 class GraphModel(AnyLengthPolicy):
     """What `train("graph", ...)` returns. It acts on a chain of any length with the same cutoff.
+
+    It is one small MLP, shared by the nodes, over features made by hand: see `views`.
 
     Attributes:
         chain: The chain that it was trained for.

@@ -1,4 +1,4 @@
-"""What the graph network sees from a node: a row of `FEATURES` numbers, whatever the length.
+"""The graph network's hand-made features: a node's *view*, of `FEATURES` numbers at any length.
 
 Links never cross, so they lie in levels. A level is the whole chain, or what is beneath one link,
 its *cover*. It is tiled by *pieces*: links, and gaps between them. A node sees its own level: the

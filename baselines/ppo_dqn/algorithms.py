@@ -1,4 +1,8 @@
-"""The two baselines and their settings. Where states repeat, they learn by `counting`."""
+"""The baselines "ppo" and "dqn", and their settings.
+
+On a chain with few states, as in every small task, they are not Stable-Baselines3's own updates
+but variants that learn from transition counts: see `counting`.
+"""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Self, cast
@@ -72,7 +76,7 @@ class Settings:
 class PPOSettings(Settings):
     n_steps: int = 16  # in each environment, for each rollout
     n_epochs: int = 2
-    gae_lambda: float = 0.5  # low, since a slot's luck says little of the action before it
+    gae_lambda: float = 0.5  # low, since a slot's random outcome says little of the action
     ent_coef: float = 0.01
     algorithm: ClassVar[type[PPO]] = PPO
 
@@ -149,8 +153,8 @@ class CountingDQNSettings(Settings):
     train_freq: int = 16  # steps in each environment, for each round
     gradient_steps: int = 6  # in each round
     states: int = 512  # this and the next two are Replay's
-    widening: float = 0.8
-    doubt: float = 0.3
+    gap_increase: float = 0.8
+    score_noise: float = 0.3
     exploration: float = 0.1  # falls from 1 to this over the first tenth
 
     @property
@@ -169,7 +173,9 @@ class CountingDQNSettings(Settings):
             **self._arguments(chain, seed),
         )
         inputs = model.observation_space.shape[0]
-        model.replay = Replay(model.q_net.q_net, inputs, self.states, self.widening, self.doubt)
+        model.replay = Replay(
+            model.q_net.q_net, inputs, self.states, self.gap_increase, self.score_noise
+        )
         return model
 
 

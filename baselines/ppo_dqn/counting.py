@@ -1,4 +1,4 @@
-"""PPO and DQN for chains whose states repeat. They learn from counts, not from single steps.
+"""Variants of PPO and DQN that learn from transition counts, for chains whose states repeat.
 
 An update then costs as much as its distinct states, however many steps it stands for. What they
 save is a plain PPO or DQN.
@@ -74,33 +74,39 @@ def _shares(groups: np.ndarray, amounts: np.ndarray | None = None) -> torch.Tens
 
 
 class Replay:
-    """DQN's memory as a tally. It forgets no step, and a target is the mean over all like steps.
+    """DQN's replay memory as transition counts. It forgets no step.
+
+    The target for a state and action is the mean over all the steps that took it there.
 
     Args:
         states: How many to draw for an update.
-        widening: Advantage learning (Bellemare and others, 2016): a target falls by this share of
-            how far its action is behind the best. That averages the targets' errors over rounds.
-        doubt: Each round acts on scores with noise of this over the root of their tries. So the
-            steps go to the close choices that are still open, as in Thompson sampling.
+        gap_increase: Advantage learning (Bellemare and others, 2016): a target falls by this share
+            of how far its action is behind the best. That averages the targets' errors over rounds.
+        score_noise: Each round acts on scores with Gaussian noise of this over the root of their
+            tries. So the steps go to the choices that are still uncertain, as in Thompson sampling.
     """
 
     FAR_BEHIND = 0.03  # no action needs to fall further
-    SMALL_ERROR = 0.01  # Huber's: the fit is not spent on large errors of hopeless actions
+    SMALL_ERROR = 0.01  # Huber's delta: the fit is not spent on large errors of hopeless actions
 
     def __init__(
-        self, network: ChainNetwork, inputs: int, states: int, widening: float, doubt: float
+        self,
+        network: ChainNetwork,
+        inputs: int,
+        states: int,
+        gap_increase: float,
+        score_noise: float,
     ) -> None:
-        self._network, self._states, self._widening, self._doubt = network, states, widening, doubt
-        self._tally, self._soap = (
-            TransitionCounts(inputs, 2**network.count),
-            Soap(network.parameters()),
-        )
+        self._network, self._states = network, states
+        self._gap_increase, self._score_noise = gap_increase, score_noise
+        self._counts = TransitionCounts(inputs, 2**network.count)
+        self._soap = Soap(network.parameters())
         self._reading = network.read(torch.zeros(0, inputs))
         self._chosen = self._effective = self._now = np.zeros(0, np.int64)
 
     def see(self, obs: np.ndarray) -> None:
-        self._now = self._tally.states(obs)
-        if len(rows := self._tally.states.rows[len(self._chosen) :]):
+        self._now = self._counts.states(obs)
+        if len(rows := self._counts.states.rows[len(self._chosen) :]):
             effective = bits_of_flags(self._network.effective(torch.tensor(rows)).long().numpy())
             self._effective = np.append(self._effective, effective)
             self._chosen = np.append(self._chosen, np.zeros_like(effective))  # until the next round
@@ -113,27 +119,30 @@ class Replay:
     def add(self, actions: np.ndarray, rewards: np.ndarray, obs: np.ndarray) -> None:
         before = self._now
         self.see(obs)
-        self._tally.add(before, actions, rewards, self._now)
+        self._counts.add(before, actions, rewards, self._now)
 
     def fit(self, updates: int, gamma: float, rate: float, generator: np.random.Generator) -> float:
         """One round: the network as it stands gives the targets. Returns the last loss."""
-        tally, network = self._tally, self._network
-        if len(rows := tally.states.rows[len(self._reading.seen) :]):
+        counts, network = self._counts, self._network
+        if len(rows := counts.states.rows[len(self._reading.seen) :]):
             self._reading = self._reading.followed_by(network.read(torch.tensor(rows)))
         with torch.no_grad():
             values, scores = network.judge(self._reading)
         top = scores.amax(1, keepdim=True)
         draws = generator.standard_normal(scores.shape, np.float32)
-        self._chosen = (scores.numpy() + self._doubt * draws / np.sqrt(tally.tries + 1)).argmax(1)
-        totals = tally.totals(gamma * (values + top)[:, 0].numpy())
-        # By square roots of counts, which is between learning what is common and learning it all.
-        marks = np.sqrt(tally.tries.sum(1)).cumsum()
+        noise = self._score_noise * draws / np.sqrt(counts.tries + 1)
+        self._chosen = (scores.numpy() + noise).argmax(1)
+        totals = counts.totals(gamma * (values + top)[:, 0].numpy())
+        # Systematic sampling of states, by the square roots of their visits: rare ones count too.
+        cumulative = np.sqrt(counts.tries.sum(1)).cumsum()
         for _ in range(updates):
             points = (np.arange(1, self._states + 1) - generator.random()) / self._states
-            drawn, repeats = np.unique(marks.searchsorted(points * marks[-1]), return_counts=True)
-            at, tries = torch.from_numpy(drawn), torch.from_numpy(tally.tries[drawn]).float()
+            drawn, repeats = np.unique(
+                cumulative.searchsorted(points * cumulative[-1]), return_counts=True
+            )
+            at, tries = torch.from_numpy(drawn), torch.from_numpy(counts.tries[drawn]).float()
             targets = torch.from_numpy(totals[drawn]).float() / tries.clamp(min=1)
-            targets -= self._widening * (top[at] - scores[at]).clamp(max=self.FAR_BEHIND)
+            targets -= self._gap_increase * (top[at] - scores[at]).clamp(max=self.FAR_BEHIND)
             errors = self._errors(*network.judge(self._reading.at(at)), targets, tries.sqrt())
             loss = torch.from_numpy(repeats / self._states).float() @ errors
             loss.backward()
@@ -141,10 +150,14 @@ class Replay:
         return loss.item()
 
     def _errors(
-        self, values: torch.Tensor, scores: torch.Tensor, targets: torch.Tensor, trust: torch.Tensor
+        self,
+        values: torch.Tensor,
+        scores: torch.Tensor,
+        targets: torch.Tensor,
+        precision: torch.Tensor,
     ) -> torch.Tensor:
         """Scores learn only how a state's targets differ, so no error of its value gets in."""
-        weights, misses = trust / trust.sum(1, keepdim=True), scores - targets
+        weights, misses = precision / precision.sum(1, keepdim=True), scores - targets
         common = (weights * misses).sum(1, keepdim=True)
         apart = nn.functional.smooth_l1_loss(
             misses, common.expand_as(misses), reduction="none", beta=self.SMALL_ERROR

@@ -1,4 +1,4 @@
-"""Experience as counts. A short chain has few states, so millions of steps make a small table."""
+"""Experience as transition counts. With few states, millions of steps make a small table."""
 
 import numpy as np
 
@@ -53,9 +53,9 @@ class RowNumbering:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         if self._count + len(rows) > len(self._known):
-            earlier, room = self.rows, 1 << (self._count + len(rows) - 1).bit_length()
-            self._known, self._count = np.empty((room, earlier.shape[1]), earlier.dtype), 0
-            self._table = np.full(2 * room, MISSING, np.int32)
+            earlier, capacity = self.rows, 1 << (self._count + len(rows) - 1).bit_length()
+            self._known, self._count = np.empty((capacity, earlier.shape[1]), earlier.dtype), 0
+            self._table = np.full(2 * capacity, MISSING, np.int32)
             self(earlier)
         words = np.ascontiguousarray(rows, self._known.dtype).view(np.int64)
         out = np.empty(len(rows), np.int64)

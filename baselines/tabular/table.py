@@ -35,8 +35,8 @@ class Table:
         envs = RepeaterChainVectorEnv(self.envs, chain=task.chain, continuing=True)
         obs, info = envs.reset(seed=seed)
         generator, count = np.random.default_rng(seed), flag_count(task.chain)
-        tally, single_flags = TransitionCounts(obs.shape[1], 2**count), 1 << np.arange(count)
-        now, values, best = tally.states(obs), np.zeros(0), np.zeros(1, np.int64)
+        counts, single_flags = TransitionCounts(obs.shape[1], 2**count), 1 << np.arange(count)
+        now, values, best = counts.states(obs), np.zeros(0), np.zeros(1, np.int64)
         steps = task.steps // self.envs
         for step in range(1, steps + 1):
             effective = bits_of_flags(info["action_mask"][:, single_flags])
@@ -45,28 +45,28 @@ class Table:
             explores = (generator.random(self.envs) < probability) | (now >= len(values))
             actions = np.where(explores, random, best.take(now, mode="clip"))
             obs, rewards, _, _, info = envs.step(actions)
-            before, now = now, tally.states(obs)
-            tally.add(before, actions, rewards, now)
+            before, now = now, counts.states(obs)
+            counts.add(before, actions, rewards, now)
             if step % self.round_steps == 0:
-                values, best = self._plan(tally, values, self.sweeps)
-        _, best = self._plan(tally, values, self.last_sweeps)
-        table = dict(zip(map(bytes, tally.states.rows), best.tolist(), strict=True))
+                values, best = self._plan(counts, values, self.sweeps)
+        _, best = self._plan(counts, values, self.last_sweeps)
+        table = dict(zip(map(bytes, counts.states.rows), best.tolist(), strict=True))
         return policies.batched(partial(_look_up, table))
 
     def _plan(
-        self, tally: TransitionCounts, values: np.ndarray, sweeps: int
+        self, counts: TransitionCounts, values: np.ndarray, sweeps: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each state's value over the worst one's, and its best action."""
-        tried = tally.tries.sum(1) > 0
+        tried = counts.tries.sum(1) > 0
         values = np.pad(values, (0, len(tried) - len(values)))
         # Each action is given one more try, which led to the worst state. Otherwise the plan
-        # would head for the rare states where an action happened to be lucky.
-        shares = 1 / (tally.tries + 1)
+        # would head for the rare states where an action happened to succeed.
+        shares = 1 / (counts.tries + 1)
         for _ in range(sweeps):
-            worths = tally.totals(self.gamma * values) * shares
-            values = worths.max(1)
+            q = counts.totals(self.gamma * values) * shares
+            values = q.max(1)
             values = (values - values[tried].min()).clip(min=0)
-        return values, worths.argmax(1)
+        return values, q.argmax(1)
 
 
 def _look_up(table: dict[bytes, int], obs: np.ndarray) -> np.ndarray:

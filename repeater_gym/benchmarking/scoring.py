@@ -20,7 +20,7 @@ _PILOT_EPISODES = 128
 _CUTOFFS_TRIED = 16
 
 
-class _Pace(NamedTuple):
+class _Performance(NamedTuple):
     """How a policy does at a cutoff. The margins are halves of 95% intervals, or 0 if exact."""
 
     name: str
@@ -39,33 +39,39 @@ def scored(chain: Chain, policy: Any) -> dict[str, Any]:
     try:
         if models.is_recurrent(policy):
             best = exact.solve(chain, progress=False)
-            optimal = _Pace("optimal", chain.cutoff, best.delivery_time, best.rate)
+            optimal = _Performance("optimal", chain.cutoff, best.delivery_time, best.rate)
             return _simulated_beside(chain, policy, optimal, _swap_asap(chain))
         score = exact.score(chain, policy, progress=False)
     except exact.TooLargeError:
         return simulated(chain, policy)
-    own = _Pace("", chain.cutoff, score.delivery_time, score.rate)
-    optimal = _Pace("optimal", chain.cutoff, score.optimal, score.optimal_rate)
+    own = _Performance("", chain.cutoff, score.delivery_time, score.rate)
+    optimal = _Performance("optimal", chain.cutoff, score.optimal, score.optimal_rate)
     figures = _figures(chain, own, optimal, _swap_asap(chain))
     return figures | {"gap": score.gap, "assumptions": score.assumptions}
 
 
 def simulated(chain: Chain, policy: Any) -> dict[str, Any]:
     """`margin` is half the 95% confidence interval. Unfinished episodes make the time `inf`."""
-    return _simulated_beside(chain, policy, *_named_paces(chain))
+    return _simulated_beside(chain, policy, *_best_named(chain))
 
 
-def _simulated_beside(chain: Chain, policy: Any, best: _Pace, plain: _Pace) -> dict[str, Any]:
+def _simulated_beside(
+    chain: Chain, policy: Any, best: _Performance, plain: _Performance
+) -> dict[str, Any]:
     max_slots = int(min(25 * max(plain.time, best.time), 10**6))
     run = _estimate(chain, policy, _SLOTS_FOR_A_POLICY, max_slots)
-    return _figures(chain, _pace("", chain, run), best, plain) | {"assumptions": run.assumptions}
+    return _figures(chain, _performance("", chain, run), best, plain) | {
+        "assumptions": run.assumptions
+    }
 
 
-def _figures(chain: Chain, own: _Pace, best: _Pace, plain: _Pace) -> dict[str, Any]:
-    def gap(pace: _Pace) -> float:
+def _figures(
+    chain: Chain, own: _Performance, best: _Performance, plain: _Performance
+) -> dict[str, Any]:
+    def gap(one: _Performance) -> float:
         if not chain.objective:
-            return pace.time / best.time - 1
-        return best.rate / pace.rate - 1 if pace.rate else math.inf
+            return one.time / best.time - 1
+        return best.rate / one.rate - 1 if one.rate else math.inf
 
     figures = {
         "delivery_time": own.time,
@@ -82,20 +88,20 @@ def _figures(chain: Chain, own: _Pace, best: _Pace, plain: _Pace) -> dict[str, A
 
 
 @cache
-def _swap_asap(chain: Chain) -> _Pace:
+def _swap_asap(chain: Chain) -> _Performance:
     best = exact.best_swap_asap(chain)
-    return _Pace("swap-asap", best.chain.cutoff, best.delivery_time, best.rate)
+    return _Performance("swap-asap", best.chain.cutoff, best.delivery_time, best.rate)
 
 
-def _pace(name: str, chain: Chain, run: Simulation) -> _Pace:
+def _performance(name: str, chain: Chain, run: Simulation) -> _Performance:
     if run.unfinished:
-        return _Pace(name, chain.cutoff, math.inf, 0.0, math.inf, math.inf)
+        return _Performance(name, chain.cutoff, math.inf, 0.0, math.inf, math.inf)
     margins = run.interval[1] - run.mean, run.rate_interval[1] - run.rate
-    return _Pace(name, chain.cutoff, run.mean, run.rate, *margins)
+    return _Performance(name, chain.cutoff, run.mean, run.rate, *margins)
 
 
 @cache
-def _named_paces(chain: Chain) -> tuple[_Pace, _Pace]:
+def _best_named(chain: Chain) -> tuple[_Performance, _Performance]:
     """The best named policy's, and swap-asap's. For secret key, each is at its own best cutoff."""
     chains, slots = [chain], 0.0
     if chain.objective and chain.cutoff:
@@ -107,7 +113,7 @@ def _named_paces(chain: Chain) -> tuple[_Pace, _Pace]:
     }
     ranked = sorted(pilots, key=lambda key: (pilots[key].unfinished, -pilots[key].rate))
     best, plain = (
-        _pace(name, one, _estimate(one, name, _SLOTS_FOR_A_REFERENCE, 10**6))
+        _performance(name, one, _estimate(one, name, _SLOTS_FOR_A_REFERENCE, 10**6))
         for name, one in (ranked[0], next(key for key in ranked if key[0] == "swap-asap"))
     )
     return best, plain

@@ -33,7 +33,7 @@ def test_the_table_waits_where_it_has_never_been():
     assert policy(np.full(32, 0.5, np.float32)) == 0
 
 
-def test_the_references_run_by_name_and_the_plain_ones_are_stock(cli):
+def test_the_ablations_run_by_name_and_the_plain_ones_are_stock(cli):
     agents = " ".join(f"--algorithm {name}" for name in ablations.NAMES)
     line = f"benchmark --task nested-5 {agents} --seeds 1 --steps 320 --out out --workers 1 --json"
     rows = cli(line).json["rows"]

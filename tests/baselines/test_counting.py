@@ -23,20 +23,20 @@ def test_rows_keep_their_numbers_as_the_table_grows():
     assert [*map(tuple, numbering.rows)] == list(plain)
 
 
-def test_a_tally_has_the_sums_of_its_steps():
-    generator, tally, steps = np.random.default_rng(0), TransitionCounts(2, 4), []
-    now = tally.states(np.zeros((40, 2)))
+def test_transition_counts_have_the_sums_of_their_steps():
+    generator, counts, steps = np.random.default_rng(0), TransitionCounts(2, 4), []
+    now = counts.states(np.zeros((40, 2)))
     for most in range(1, 30):
         actions, rewards = generator.integers(4, size=40), generator.random(40)
-        before, now = now, tally.states(generator.integers(most, size=(40, 2)) // 3)
-        tally.add(before, actions, rewards, now)
+        before, now = now, counts.states(generator.integers(most, size=(40, 2)) // 3)
+        counts.add(before, actions, rewards, now)
         steps += zip(before, actions, rewards, now, strict=True)
-    values = generator.random(len(tally.states))
+    values = generator.random(len(counts.states))
     totals = np.zeros((len(values), 4))
     for state, action, reward, after in steps:
         totals[state, action] += reward + values[after]
-    assert tally.totals(values) == approx(totals)
-    tries = {place: count for place, count in np.ndenumerate(tally.tries) if count}
+    assert counts.totals(values) == approx(totals)
+    tries = {place: count for place, count in np.ndenumerate(counts.tries) if count}
     assert tries == Counter(step[:2] for step in steps)
 
 

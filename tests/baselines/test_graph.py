@@ -65,9 +65,9 @@ def test_a_network_that_refuses_a_second_swap_in_a_run_equals_that_rule(chain):
 
 
 @pytest.mark.parametrize(("cutoff", "rule"), [(2, "max"), (3, "sum"), (None, "max")])
-def test_surprises_have_mean_zero_and_the_counts_find_each_nodes_probability(cutoff, rule):
+def test_residuals_have_mean_zero_and_the_counts_find_each_nodes_probability(cutoff, rule):
     chain = Chain(5, 0.8, (0.9, 0.5, 0.7), cutoff, swap_age=rule)
-    generator, luck, seen = np.random.default_rng(0), ControlVariate(5), []
+    generator, variate, seen = np.random.default_rng(0), ControlVariate(5), []
     envs = Curriculum(chain, 1024, 0, generator)
     for _ in range(100):
         before, flags = envs.states.copy(), np.zeros((1024, 3), np.int8)
@@ -75,10 +75,10 @@ def test_surprises_have_mean_zero_and_the_counts_find_each_nodes_probability(cut
         chosen = choose(linear(chain, 0.5).layers, plans, generator)
         flags[chosen.which, chosen.nodes - 1] = chosen.swaps
         delivered = envs.step(flags) > 0
-        seen.extend(luck.surprises(before, plans, chosen, envs.states, delivered))
-    surprises = np.array(seen)[np.flatnonzero(seen)]
-    assert (surprises.mean(), len(surprises) > 50_000) == (approx(0, abs=0.01), True)
-    assert luck.tally[1:4, 0] / luck.tally[1:4, 1] == approx(chain.p_s, abs=0.015)
+        seen.extend(variate.residuals(before, plans, chosen, envs.states, delivered))
+    residuals = np.array(seen)[np.flatnonzero(seen)]
+    assert (residuals.mean(), len(residuals) > 50_000) == (approx(0, abs=0.01), True)
+    assert variate.counts[1:4, 0] / variate.counts[1:4, 1] == approx(chain.p_s, abs=0.015)
 
 
 def test_it_learns_from_the_environment_within_its_budget(monkeypatch):

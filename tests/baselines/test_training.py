@@ -121,7 +121,7 @@ def test_a_recurrent_model_is_refused_for_exact_scores_and_simulated():
     )
     with pytest.raises(ValueError, match=r"recurrent.*simulate"):
         exact.score(Chain(3), model)
-    run = simulate(Chain(3), model, 2000, 0, deterministic=False)  # untrained, it tosses a coin
+    run = simulate(Chain(3), model, 2000, 0, deterministic=False)  # untrained, it acts at random
     assert run.mean == approx(exact.evaluate(Chain(3), "random").delivery_time, rel=0.08)
 
 
