@@ -102,10 +102,8 @@ def local(chain: Chain, agents: Mapping[str, Any]) -> StatePolicy:
         ready = actions.effective_flags(chain, states)
         probabilities = np.zeros(ready.shape)
         for k, name in enumerate(names):
-            if ready[:, k].any():
-                probabilities[ready[:, k], k] = _swap_probabilities(
-                    agents[name], views[ready[:, k], k]
-                )
+            if (rows := ready[:, k]).any():
+                probabilities[rows, k] = _swap_probabilities(agents[name], views[rows, k])
         return probabilities
 
     return StatePolicy(chain, Agent(ask, trusted=False, assumptions=assumed))

@@ -11,6 +11,7 @@ from repeater_gym.slot import actions, observations
 from repeater_gym.support import checks
 
 Ask = Callable[[np.ndarray], np.ndarray]
+AskWithMemory = Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -20,27 +21,25 @@ class Agent:
     Attributes:
         ask: From states to a row for each: a probability for each flag (0 or 1, if the policy is
             deterministic), or with `joint` a probability for each Discrete action.
-        joint: See `ask`.
+        joint: Whether a row is one distribution over all actions, or has independent flags.
         trusted: False for users' code, which might answer one state in two ways.
-        compiled: The rule and table with which kernels can run it by themselves.
-        ask_with_memory: For a recurrent model, in place of `ask`. It takes all the simulator's
-            lanes at each slot, which of them begin an episode, and the simulation's generator.
-        assumptions: What could not be checked, and was taken on trust, as sentences.
+        compiled: The rule and table with which kernels can run it without calling Python.
+        ask_with_memory: For a recurrent model, in place of `ask`. In each slot it takes the states
+            of all the simulated chains, which of them begin an episode, and the random generator.
+        assumptions: What could not be checked, as sentences.
     """
 
     ask: Ask
     joint: bool = False
     trusted: bool = True
     compiled: tuple[Any, ...] | None = None
-    ask_with_memory: Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray] | None = (
-        None
-    )
+    ask_with_memory: AskWithMemory | None = None
     assumptions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Interface:
-    """How a policy meets a chain: the observations that it takes, and the actions that it gives."""
+    """The kind of observation that a policy takes on a chain, and the kind of action it gives."""
 
     chain: Chain
     action_mode: str
@@ -67,7 +66,7 @@ def interface_for(chain: Chain, action_mode: str | None, observation: str | None
 def sampled_flags(
     probabilities: np.ndarray, joint: bool, count: int, generator: np.random.Generator
 ) -> np.ndarray:
-    """An action drawn from each row that an agent gave."""
+    """An action, as flags, sampled from each row of probabilities that `Agent.ask` gave."""
     if joint:
         totals = probabilities.cumsum(axis=1)
         draws = generator.random((len(probabilities), 1)) * totals[:, -1:]
@@ -78,7 +77,7 @@ def sampled_flags(
 
 
 def explored(best: np.ndarray, count: int, rate: float) -> np.ndarray:
-    """The probabilities of an ε-greedy choice."""
+    """The ε-greedy probabilities of `count` actions, where `best` is greedy and ε is `rate`."""
     probabilities = np.full((len(best), count), rate / count)
     probabilities[np.arange(len(best)), best] += 1 - rate
     return probabilities
@@ -93,14 +92,12 @@ def checked_probabilities(answer: Any, shape: tuple[int, int], joint: bool) -> n
         )
     valid = ((probabilities >= 0) & (probabilities <= 1 + 1e-6)).all(axis=1)
     if joint:
-        valid &= abs(probabilities.sum(axis=1) - 1) < 1e-4  # float32 sums are only so good
+        valid &= abs(probabilities.sum(axis=1) - 1) < 1e-4  # allows for float32 rounding
     if not valid.all():
         raise ValueError(
             f"The stochastic policy returned the row {checks.shown(probabilities[~valid][0])}. "
             f"Return probabilities from 0 to 1{' that add up to 1' * joint}."
         )
-    return (
-        probabilities / probabilities.sum(axis=1, keepdims=True)
-        if joint
-        else np.minimum(probabilities, 1)
-    )
+    if joint:
+        return probabilities / probabilities.sum(axis=1, keepdims=True)
+    return np.minimum(probabilities, 1)

@@ -30,8 +30,8 @@ class StatePolicy:
         states, count = observations.states_seen(self.chain, obs), flag_count(self.chain)
         probabilities = np.zeros((len(states), count))
         # An episode's last observation has nothing to decide, and no table holds it.
-        if (going := states[:, 0, RIGHT] != self.chain.n - 1).any():
-            probabilities[going] = self.agent.ask(states[going])
+        if (running := states[:, 0, RIGHT] != self.chain.n - 1).any():
+            probabilities[running] = self.agent.ask(states[running])
         flags = sampled_flags(probabilities, False, count, self.generator)
         chosen = actions.in_mode(flags, mode)
         if np.ndim(obs) == 2:
@@ -40,7 +40,7 @@ class StatePolicy:
 
 
 class AnyLengthPolicy(ABC):
-    """A deterministic policy made for `chain`, and also acts on chains of other lengths."""
+    """A deterministic policy, made for `chain`, that also acts on chains of other lengths."""
 
     chain: Chain
 

@@ -52,29 +52,26 @@ def as_agent(
             "solution's policy."
         )
     if not isinstance(policy, BatchPolicy):
-        return _acting(interface, lambda seen: [*map(policy, seen)])
-    return (_drawing if policy.gives_probabilities else _acting)(interface, policy.function)
+        return _from_actions(interface, lambda seen: [*map(policy, seen)])
+    if policy.gives_probabilities:
+        return _from_probabilities(interface, policy.function)
+    return _from_actions(interface, policy.function)
 
 
-def _acting(interface: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
+def _from_actions(interface: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
     return Agent(
         lambda states: interface.flags(function(interface.observe(states)), len(states)),
         trusted=False,
     )
 
 
-def _drawing(interface: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
-    actions.space(
-        interface.chain, interface.action_mode
-    )  # refuses a mode that the chain cannot have
-    joint, width = (
-        interface.action_mode == "discrete",
-        actions.mask_size(interface.chain, interface.action_mode),
-    )
+def _from_probabilities(interface: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
+    chain, mode = interface.chain, interface.action_mode
+    actions.space(chain, mode)  # refuses a mode that the chain cannot have
+    joint, width = mode == "discrete", actions.mask_size(chain, mode)
 
     def ask(states: np.ndarray) -> np.ndarray:
-        return checked_probabilities(
-            function(interface.observe(states)), (len(states), width), joint
-        )
+        answer = function(interface.observe(states))
+        return checked_probabilities(answer, (len(states), width), joint)
 
     return Agent(ask, joint=joint, trusted=False)

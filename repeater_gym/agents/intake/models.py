@@ -1,4 +1,4 @@
-"""Stable-Baselines3 and sb3-contrib models as agents. Nothing here imports them unasked."""
+"""Stable-Baselines3 and sb3-contrib models as agents. Importing this imports neither."""
 
 import gc
 import inspect
@@ -42,7 +42,7 @@ def is_recurrent(policy: Any) -> bool:
 
 
 def trained(policy: Any) -> Trained | None:
-    """What is behind a model, its policy or network, or the `predict` of one of those."""
+    """The model behind `policy`: a model, its policy or network, or the `predict` of those."""
     if isinstance(policy, partial) and not policy.args and {*policy.keywords} <= {"deterministic"}:
         found = trained(policy.func)
         return found and found._replace(deterministic=policy.keywords.get("deterministic"))
@@ -57,7 +57,7 @@ def trained(policy: Any) -> Trained | None:
 
 
 def _owner(policy: Any) -> Any:
-    """A policy does not know its model, which alone knows the wrappers."""
+    """The model that holds this policy. A policy has no reference to it, nor to its wrappers."""
     for model in filter(is_model, gc.get_objects()):
         whole = vars(model).get("policy")
         if whole is not None and any(part is policy for part in whole.modules()):
@@ -101,7 +101,7 @@ def model_agent(
         states: np.ndarray, starts: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
         nonlocal memory
-        with _drawing_from(generator, policy.device):
+        with _torch_seeded_from(generator, policy.device):
             chosen, memory = actor.predict(inputs(states)[0], memory, starts, deterministic)
         return interface.flags(chosen, len(states))
 
@@ -117,7 +117,7 @@ def model_agent(
         ask, joint = sampling, interface.action_mode == "discrete"
     parts = (actor, *policy.modules())
     if not (trusted := all(type(one).__module__.startswith(_LIBRARIES) for one in parts)):
-        modules.check_rows_are_apart(chain, ask)
+        modules.check_batch_independence(chain, ask)
     return Agent(ask, joint, trusted, assumptions=assumed)
 
 
@@ -127,8 +127,8 @@ def _is_continuing(model: Any) -> bool:
 
 
 @contextmanager
-def _drawing_from(generator: np.random.Generator, device: Any) -> Iterator[None]:
-    """Let torch's draws follow the generator, and leave its own stream where it was."""
+def _torch_seeded_from(generator: np.random.Generator, device: Any) -> Iterator[None]:
+    """Seed torch from the generator, and restore torch's random state afterwards."""
     import torch
 
     on_cpu = device.type == "cpu"
@@ -177,8 +177,8 @@ def _interface_of(
         local = " For one node's agent, use policies.local." * (shape == (4,))
         raise ValueError(
             f"The model takes observations of shape {shape}, but n={chain.n} with "
-            f'observation="{interface.observation}" gives {wanted}. It was trained for another n, or '
-            f"under an observation wrapper. {gate.WRAP_IT}{local}"
+            f'observation="{interface.observation}" gives {wanted}. It was trained for another n, '
+            f"or under an observation wrapper. {gate.WRAP_IT}{local}"
         )
     if policy.action_space != (space := actions.space(chain, interface.action_mode)):
         raise ValueError(

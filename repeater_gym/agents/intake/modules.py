@@ -1,4 +1,4 @@
-"""A `torch.nn.Module` as an agent. Nothing here imports torch unasked."""
+"""A `torch.nn.Module` as an agent. Importing this does not import torch."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ def acts_by_itself(module: Any, obs: np.ndarray, count: int, mode: str) -> bool:
 
 
 class Scorer:
-    """Asks a module for its scores of each action or each flag: `widths` has how many they are."""
+    """Asks a module for a score of each action or each flag. `widths` lists how many fit."""
 
     def __init__(self, module: Any, sample: np.ndarray, widths: Sequence[int]) -> None:
         import torch
@@ -43,7 +43,7 @@ class Scorer:
             )
         self._module, self._widths = module, widths
         self.width = self._scores(sample).shape[1]
-        # Only its last step tells probabilities from scores that happen to lie between 0 and 1.
+        # Only its last operation tells probabilities from scores that happen to lie in [0, 1].
         self._gives_probabilities = False
         with suppress(Exception):
             last = type(self._scores(sample, traced=True).grad_fn).__name__
@@ -140,18 +140,18 @@ def module_agent(interface: Interface, module: Any, mode_given: bool, determinis
             return actions.flags_of_bits(scorer.best(interface.observe(states)), count)
         return scorer.probabilities(interface.observe(states), joint, deterministic)
 
-    check_rows_are_apart(interface.chain, ask)
+    check_batch_independence(interface.chain, ask)
     return Agent(ask, joint and not deterministic, trusted=False)
 
 
-def check_rows_are_apart(chain: Chain, ask: Ask) -> None:
+def check_batch_independence(chain: Chain, ask: Ask) -> None:
     """Refuse a network whose answer for one state depends on the others in its batch."""
     states = states_met(chain, lambda some: np.ones((len(some), flag_count(chain))), 16)
     together, again = ask(states), ask(states)
     try:
         alone = np.concatenate([ask(state[None]) for state in states])
     except ValueError:
-        return  # it has no answer for one alone, so that is not how it acts
+        return  # it takes no batch of one, so there is nothing to compare
     if np.allclose(together, again) and (abs(together - alone) > 1e-3).any(axis=1).sum() > 1:
         raise ValueError(
             "policy answers a state in one way alone, and in another among other states, as when "

@@ -84,8 +84,8 @@ def _are_views(chain: Chain, seen: np.ndarray) -> bool:
 
 
 def _play(chain: Chain, envs: Any, shown: probe.Shown) -> int:
-    """Which lane is which node is not known, so this holds each to what is true of any node."""
-    generator, lanes = np.random.default_rng(0), envs.num_envs
+    """Which environment is which node is not known, so this checks what is true of any node."""
+    generator, num_envs = np.random.default_rng(0), envs.num_envs
 
     def views_behind(seen: np.ndarray) -> np.ndarray:
         states = np.concatenate([one.states for one in probe.snapshots(envs)])
@@ -98,11 +98,11 @@ def _play(chain: Chain, envs: Any, shown: probe.Shown) -> int:
         return views[same.argmax(axis=1)]
 
     views = views_behind(envs.reset())
-    for _ in range(depth := max(probe.STEPS // (4 * lanes), 64)):
-        swaps = generator.integers(2, size=lanes)
+    for _ in range(depth := max(probe.STEPS // (4 * num_envs), 64)):
+        swaps = generator.integers(2, size=num_envs)
         seen, _, done, _ = envs.step(swaps.copy())
         swapped = (swaps == 1) & views[:, ::2].all(axis=1) & ~np.asarray(done, bool)
         views = views_behind(seen)
         if views[swapped, 1::2].any():
             raise probe.Changed("actions or slots", "a node holds an old link after its swap")
-    return depth * lanes
+    return depth * num_envs
