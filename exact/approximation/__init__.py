@@ -1,1 +1,1 @@
-"""Estimates for cutoffs too long to solve, from the same chain on coarser clocks."""
+"""Estimates for cutoffs too long to solve, from the same chain with longer time steps."""

@@ -1,4 +1,7 @@
-"""A chain on a coarser clock, which clocks can be afforded, and thresholds on the real one."""
+"""The coarsened chain: the same chain with a longer time step, and so a cutoff of fewer slots.
+
+Also how long a cutoff fits in memory, and how a coarsened chain's thresholds map to real ages.
+"""
 
 import math
 from bisect import bisect_left
@@ -15,54 +18,55 @@ from repeater_gym.fidelity import SecretKey, oldest_age_with_key
 from repeater_gym.slot.dynamics import FREE
 from repeater_gym.slot.keys import fits_in_key
 
-LEAST_CUTOFF = 4  # of the finest of three clocks
+LEAST_CUTOFF = 4  # of the finest of three coarsened chains
 
 
 @dataclass(frozen=True)
 class CoarsenedChain:
-    """One on which the cutoff of the `real` chain takes only `cutoff` slots."""
+    """The `real` chain, with a time step at which its cutoff is only `cutoff` slots."""
 
     real: Chain
     cutoff: int
 
     @property
-    def tick(self) -> float:
-        """The real slots in one of this clock's."""
+    def time_step(self) -> float:
+        """How many real slots one slot of the coarsened chain stands for."""
         return ((self.real.cutoff or 0) + 0.5) / (self.cutoff + 0.5)
 
     @property
     def p(self) -> np.ndarray:
+        """Each segment's probability of generating a link within one time step."""
         with np.errstate(divide="ignore"):  # where p is 1
-            return -np.expm1(self.tick * np.log1p(-np.full(self.real.n - 1, self.real.p)))
+            return -np.expm1(self.time_step * np.log1p(-np.full(self.real.n - 1, self.real.p)))
 
     @property
     def chain(self) -> Chain:
         key = self.real.objective
-        key = key and SecretKey(key.f_new, key.tau / self.tick)
+        key = key and SecretKey(key.f_new, key.tau / self.time_step)
         return replace(self.real, p=self.p, cutoff=self.cutoff, objective=key)
 
     def real_rules(self, rules: Rules, cutoff: int) -> Rules:
-        """This clock's rules for real ages, with the two scales lined up at `cutoff`."""
+        """The coarsened chain's rules in real ages, with the two scales aligned at `cutoff`."""
         tree, limits = rules.tree.copy(), rules.tree[:, LIMIT]
         asks_age = (tree[:, LINKS] != 0) & (tree[:, LESS] == FREE)
         left = self.cutoff - limits - 1  # the most life left to links that are past the limit
         # "Expires now" and "too old to deliver" keep their meanings. j summed links age by j.
-        pace = np.bitwise_count(tree[:, LINKS]) if self.real.swap_age == "sum" else 1
-        scaled = np.where(left < 0, (left + 1) * self.tick - 1, left * self.tick)
-        left = np.where((left >= 0) & (left < pace), left, np.round(scaled))
+        growth = np.bitwise_count(tree[:, LINKS]) if self.real.swap_age == "sum" else 1
+        scaled = np.where(left < 0, (left + 1) * self.time_step - 1, left * self.time_step)
+        left = np.where((left >= 0) & (left < growth), left, np.round(scaled))
         tree[asks_age, LIMIT] = cutoff - left[asks_age] - 1
         compares = tree[:, LESS] != FREE
-        tree[compares, LIMIT] = np.floor((limits[compares] + 0.5) * self.tick)
+        tree[compares, LIMIT] = np.floor((limits[compares] + 0.5) * self.time_step)
         return replace(rules, tree=tree)
 
 
 def three_coarsenings(chain: Chain, finest: int) -> list[CoarsenedChain]:
-    """Far apart, since a fit magnifies what is not smooth in the cutoff. The finest is first."""
+    """The finest first. They lie far apart, since extrapolation magnifies rounding effects."""
     return [CoarsenedChain(chain, finest * quarters // 4) for quarters in (4, 3, 2)]
 
 
 def useful_cutoff(chain: Chain) -> int:
-    """The cutoff, or for secret key the greatest age that pays, if that is less."""
+    """The cutoff, or for secret key the greatest age that gives key, if that is less."""
     cutoff, key = chain.cutoff or 0, chain.objective
     if key and key.tau < cutoff * 1e9:
         return min(cutoff, oldest_age_with_key(key, chain.n))

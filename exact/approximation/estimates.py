@@ -1,4 +1,4 @@
-"""A figure that is not proven, and how a simulation gives one."""
+"""An estimated rate, and how to get one by Monte Carlo simulation."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from repeater_gym.support.progress import Progress
 STANDARD_ERRORS = 4  # in a simulation's uncertainty
 _STEPS = 40_000_000
 _EPISODES = 1_000_000
-_LEAST_PAYING = 200  # with fewer deliveries that pay, a standard error cannot be trusted
+_LEAST_REWARDED = 200  # with fewer rewarded deliveries, a standard error cannot be trusted
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Estimate:
     Attributes:
         chain: The chain.
         delivery_time: The mean slots to a delivery.
-        rate: The mean pay a slot: secret bits, or with no objective, deliveries.
+        rate: The mean reward per slot: secret bits, or with no objective, deliveries.
         uncertainty: How far off `rate` may be, as a share of it. With no objective it holds for
             `delivery_time` too. It is an estimate itself, made to err on the wide side.
     """
@@ -37,7 +37,7 @@ class Estimate:
 def simulated(
     chain: Chain, agent: Agent, threads: int, effort: float = 1, seed: int = 0
 ) -> Estimate | None:
-    """What a compiled policy does in some seconds' play, or `None` if it delivers too seldom."""
+    """A compiled policy's rate in a few seconds' simulation, or `None` if it seldom delivers."""
     steps, generator = int(effort * _STEPS), np.random.default_rng(seed)
 
     def played(episodes: int, most_steps: int) -> rollouts.Run:
@@ -47,13 +47,13 @@ def simulated(
         return run
 
     pilot = played(8, steps // 20)
-    if not pilot.times.all() or _LEAST_PAYING * pilot.steps > 8 * steps:
+    if not pilot.times.all() or _LEAST_REWARDED * pilot.steps > 8 * steps:
         return None
     pilot = played(max(min(steps // (4 * pilot.steps), 1000), 8), steps)
     run = played(min(steps * len(pilot.times) // pilot.steps + 1, int(effort * _EPISODES)), steps)
     if (
         not run.times.all()
-        or np.count_nonzero(delivery_reward(chain, run.storage_time)) < _LEAST_PAYING
+        or np.count_nonzero(delivery_reward(chain, run.storage_time)) < _LEAST_REWARDED
     ):
         return None
     result = simulation_of(run)

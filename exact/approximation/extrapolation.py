@@ -1,4 +1,8 @@
-"""From the rates on three coarse clocks, and a simulation, to the real rate and its uncertainty.
+"""The real chain's rate and its uncertainty, from three coarsened chains and a simulation.
+
+The method is Richardson extrapolation (Richardson and Gaunt, "The deferred approach to the limit",
+1927): a polynomial in the time step is put through the coarsened chains' log rates, and is read
+where the time step is one real slot.
 
 All errors here are in the logarithm of the rate. `benchmarks/accuracy.py` checks their constants.
 """
@@ -21,43 +25,46 @@ class Fit(NamedTuple):
     error: float
 
 
-def _weights(clocks: list[CoarsenedChain]) -> np.ndarray:
-    """Of the clocks' values, in the polynomial through them, where a tick is one slot."""
-    ticks = np.array([clock.tick for clock in clocks])
-    others = [np.delete(ticks, i) for i in range(len(ticks))]
-    return np.array([np.prod((1 - o) / (t - o)) for t, o in zip(ticks, others, strict=True)])
+def _weights(coarsened: list[CoarsenedChain]) -> np.ndarray:
+    """The Lagrange weights of the chains' values, at a time step of one slot."""
+    time_steps = np.array([coarse.time_step for coarse in coarsened])
+    others = [np.delete(time_steps, i) for i in range(len(time_steps))]
+    return np.array([np.prod((1 - o) / (t - o)) for t, o in zip(time_steps, others, strict=True)])
 
 
-def extrapolated(clocks: list[CoarsenedChain], rates: list[float]) -> Fit:
-    """A quadratic in the tick. `rates` are by the clocks' own slots."""
-    chain, weights = clocks[0].real, _weights(clocks)
-    logs = np.log([rate / clock.tick for clock, rate in zip(clocks, rates, strict=True)])
+def extrapolated(coarsened: list[CoarsenedChain], rates: list[float]) -> Fit:
+    """Richardson extrapolation by a quadratic. `rates` are per slot of each coarsened chain."""
+    chain, weights = coarsened[0].real, _weights(coarsened)
+    logs = np.log([rate / coarse.time_step for coarse, rate in zip(coarsened, rates, strict=True)])
     value = float(weights @ logs)
-    # What a higher degree might add, judged by what the first and the second did.
-    bend = 0.25 * abs(value - logs[0]) + 1.5 * abs(value - _weights(clocks[:2]) @ logs[:2])
-    # Thresholds fall on whole ticks, which is a noise that the weights magnify.
-    ages = (clocks[0].cutoff + 0.5) * (useful_cutoff(chain) + 0.5) / ((chain.cutoff or 0) + 0.5)
+    # The truncation error, judged by the sizes of the linear and the quadratic correction.
+    truncation = 0.25 * abs(value - logs[0]) + 1.5 * abs(value - _weights(coarsened[:2]) @ logs[:2])
+    # Thresholds are rounded to whole time steps, and the weights magnify that error.
+    ages = (coarsened[0].cutoff + 0.5) * (useful_cutoff(chain) + 0.5) / ((chain.cutoff or 0) + 0.5)
     noise = 0.033 if chain.objective else 0.02 if ages_are_summed(chain) else 0.01
-    error = math.hypot(bend, noise * (chain.n - 1) ** 2 * (abs(weights).sum() - 1) / ages**2)
-    # A segment that nearly always generates within a tick hides its real wait from the fit.
+    error = math.hypot(truncation, noise * (chain.n - 1) ** 2 * (abs(weights).sum() - 1) / ages**2)
+    # A segment that nearly always generates within a time step hides its real wait from the fit.
     waits = 1 / np.full(chain.n - 1, chain.p)
-    missed = weights @ np.array([clock.tick / clock.p for clock in clocks]) - waits
+    missed = weights @ np.array([coarse.time_step / coarse.p for coarse in coarsened]) - waits
     error += 2 * abs(missed).sum() / min(waits.max(), useful_cutoff(chain) + 1)
     error *= 1 + (error / 0.1) ** 2  # a large error is itself less sure
     return Fit(value, min(max(float(error), _LEAST), _MOST))
 
 
-def blended(fit: Fit, run: Estimate | None, ceiling: float, loss: float) -> tuple[float, float]:
+def combined(
+    fit: Fit, run: Estimate | None, upper_bound: float, loss: float
+) -> tuple[float, float]:
     """The rate, and its relative uncertainty.
 
-    `run` is of a policy whose rate is less by a share of about `loss`. No rate passes `ceiling`.
+    `run` is of a policy whose rate is lower by a share of about `loss`. The two are weighted by
+    their inverse variances. No rate exceeds `upper_bound`.
     """
-    top = math.log(ceiling)
+    top = math.log(upper_bound)
     value = min(fit.log_rate, top)
     low, high = value - fit.error, min(value + fit.error, top) if fit.error < _USELESS else top
     if run:
         seen, spread = math.log(run.rate), run.uncertainty
-        # The policy's rate is a floor. Where it contradicts the fit, the fit's limit is dropped.
+        # The policy's rate is a lower bound. If it contradicts the fit, the fit's limit is dropped.
         agrees = seen + spread >= low and fit.error < _USELESS
         low = max(low, seen - spread) if agrees else seen - spread
         high = high if seen - spread <= high else top

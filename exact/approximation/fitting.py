@@ -25,7 +25,7 @@ from repeater_gym.slot.keys import MISSING, empty_table, field_width, row_of, st
 from repeater_gym.support.jit import kernel
 from repeater_gym.support.threads import spans
 
-_PRICE = 1e-5
+_PENALTY = 1e-5
 _MOST_LOST = 5e-4
 _ROUNDS = 3
 _MET_STATES = 200_000
@@ -33,12 +33,16 @@ _UNMET_STATES = 30_000  # so many stand for those that the policy never meets
 _LEAST_OF_A_PATTERN = 100
 
 
-def fitted(worth: ActionValues, price: float = _PRICE) -> Rules:
-    """Rules in which each question saves more than `price`, as a share of the rate."""
-    chain, met, unmet = worth.best.chain, [_thinned(*worth.visits)], _sample(worth.best)
+def fitted(action_values: ActionValues, penalty: float = _PENALTY) -> Rules:
+    """Rules in which each question saves more than `penalty`, as a share of the rate."""
+    chain, met, unmet = (
+        action_values.best.chain,
+        [_thinned(*action_values.visits)],
+        _sample(action_values.best),
+    )
     while True:
         keys, visits = map(np.concatenate, zip(*met, strict=True))
-        rules = _rules(worth, keys, visits / len(met), unmet, price)
+        rules = _rules(action_values, keys, visits / len(met), unmet, penalty)
         if len(met) == _ROUNDS:
             return rules
         met.append(_thinned(*visits_of(rules.policy(chain))))
@@ -46,9 +50,9 @@ def fitted(worth: ActionValues, price: float = _PRICE) -> Rules:
 
 def readable(best: Solution) -> Rules:
     """Rules whose exact gap to a solution is under `_MOST_LOST`."""
-    worth = ActionValues(best)
-    for price in _PRICE / 10.0 ** np.arange(6):
-        rules = fitted(worth, price)
+    action_values = ActionValues(best)
+    for penalty in _PENALTY / 10.0 ** np.arange(6):
+        rules = fitted(action_values, penalty)
         result = evaluation_of(best.chain, rules.policy(best.chain).agent, False)
         if gap_between(result, best) < _MOST_LOST:
             return rules
@@ -68,20 +72,24 @@ def _thinned(keys: np.ndarray, visits: np.ndarray) -> Visits:
 
 
 def _rules(
-    worth: ActionValues, met: np.ndarray, visits: np.ndarray, unmet: np.ndarray, price: float
+    action_values: ActionValues,
+    met: np.ndarray,
+    visits: np.ndarray,
+    unmet: np.ndarray,
+    penalty: float,
 ) -> Rules:
-    chain = worth.best.chain
+    chain = action_values.best.chain
     keys, places = np.unique(np.concatenate([met, unmet]), return_inverse=True)
     weights = np.bincount(places[: len(met)], visits, len(keys))
     groups = dict(_by_pattern(chain, keys))
     # States that are never met weigh just enough to get a row where they would lose much.
-    usual, share = weights.sum() / max(len(groups), 1), 100 * price
+    usual, share = weights.sum() / max(len(groups), 1), 100 * penalty
     trees, roots = [NO_TREE], [0]
     for rows in groups.values():
         own = weights[rows] + share * (weights[rows].sum() + usual / 10) / len(rows)
-        actions, losses = _losses(worth, keys[rows])
+        actions, losses = _losses(action_values, keys[rows])
         questions, ages = _questions(states_of_keys(chain, keys[rows]), ages_are_summed(chain))
-        trees.append(tree := grown(questions, ages, actions, losses * own[:, None], price))
+        trees.append(tree := grown(questions, ages, actions, losses * own[:, None], penalty))
         tree[:, [YOUNG, OLD]] += roots[-1] * (tree[:, [LINKS]] != 0)
         roots.append(roots[-1] + len(tree))
     return Rules(np.array([*groups], np.int64), np.array(roots[:-1], np.int64), np.vstack(trees))
@@ -129,14 +137,14 @@ def _by_pattern(chain: Chain, keys: np.ndarray) -> Iterator[tuple[int, np.ndarra
             yield pattern, rows
 
 
-def _losses(worth: ActionValues, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _losses(action_values: ActionValues, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The actions that may be best in these states, and the share of the rate that each loses."""
-    best = worth.best
-    actions = np.union1d(looked_up(best._action_table, keys), worth.moves(keys[:1])[1])
+    best = action_values.best
+    actions = np.union1d(looked_up(best._action_table, keys), action_values.moves(keys[:1])[1])
     values = np.empty((len(keys), len(actions)))
     for low, high in spans(len(keys), 2**16 // len(actions) + 1):
         pairs = np.repeat(keys[low:high], len(actions)), np.tile(actions, high - low)
-        values[low:high] = worth.of(*pairs).reshape(high - low, -1)
+        values[low:high] = action_values.of(*pairs).reshape(high - low, -1)
     losses = values.max(axis=1, keepdims=True) - values
     return actions, losses / (best.rate * best.delivery_time)
 

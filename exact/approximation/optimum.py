@@ -14,7 +14,7 @@ from repeater_gym.exact.approximation.coarsening import (
     useful_cutoff,
 )
 from repeater_gym.exact.approximation.estimates import Estimate, simulated
-from repeater_gym.exact.approximation.extrapolation import blended, extrapolated
+from repeater_gym.exact.approximation.extrapolation import combined, extrapolated
 from repeater_gym.exact.approximation.fitting import fitted
 from repeater_gym.exact.approximation.result import Approximation, solved
 from repeater_gym.exact.approximation.rules import SWAP_ASAP, Rules, ageless
@@ -27,7 +27,7 @@ from repeater_gym.support.threads import thread_count
 
 # What one solve may take. Its time goes with its memory: some 8 s a GiB, on one core.
 _USUAL_BYTES, _MOST_BYTES = 2**29, 2**31
-_FINE, _COARSE = 0.12, 0.3  # probabilities to generate within a tick
+_FINE, _COARSE = 0.12, 0.3  # probabilities to generate within a time step
 _POLICY_LOSS = 1e-3
 
 
@@ -40,8 +40,9 @@ def approximate(
 ) -> Approximation:
     """An estimate of the optimum for any cutoff, and a policy of thresholds that comes near it.
 
-    It solves the chain on three coarser clocks, extrapolates to the real one, and checks the
-    result by simulating the policy on the real chain. A chain that is cheap is simply solved.
+    It solves the chain with three longer time steps, takes the rate to the real one by Richardson
+    extrapolation, and checks it by simulating the policy on the real chain. A chain that is small
+    enough is solved exactly.
 
     Args:
         chain: The chain.
@@ -76,40 +77,40 @@ def check_can_coarsen(chain: Chain) -> None:
 
 def _estimated(chain: Chain, most: int, threads: int, bar: Progress) -> Approximation:
     span = chain.cutoff or 0
-    if chain.discard:  # past the ages that pay, the rules need only learn to drop a link
+    if chain.discard:  # past the ages that give key, the rules need only learn to drop a link
         span = min(span, useful_cutoff(chain) * 5 // 4 + LEAST_CUTOFF)
-    clocks = three_coarsenings(useful := replace(chain, cutoff=span), _finest(useful, most))
+    coarsened = three_coarsenings(useful := replace(chain, cutoff=span), _finest(useful, most))
     rates: list[float] = []
     candidates: list[Rules] = []
-    for clock in clocks:
-        with bar.stage(f"Cutoff {clock.cutoff}, {len(rates) + 1} of 3"):
-            worth = ActionValues(solve(clock.chain, threads=threads), clock.tick)
-            rates.append(worth.mended_rate())
+    for coarse in coarsened:
+        with bar.stage(f"Cutoff {coarse.cutoff}, {len(rates) + 1} of 3"):
+            action_values = ActionValues(solve(coarse.chain, threads=threads), coarse.time_step)
+            rates.append(action_values.improved_rate())
             if not candidates:
-                candidates.append(clock.real_rules(fitted(worth), span))
-                time = worth.best.delivery_time * worth.best.rate  # for each unit of pay
-            del worth
+                candidates.append(coarse.real_rules(fitted(action_values), span))
+                reward = action_values.best.delivery_time * action_values.best.rate
+            del action_values
     with bar.stage("Other policies"):
-        if clocks[0].p.min() > _COARSE:
+        if coarsened[0].p.min() > _COARSE:
             candidates += _for_long_memories(useful, most, threads)
         # An agent that may discard can act as if there were any cutoff.
-        ceiling = solve(replace(ageless(chain), discard=True), threads=threads)
+        unlimited = solve(replace(ageless(chain), discard=True), threads=threads)
     with bar.stage("The real chain"):
         rules = _best_of(chain, candidates, threads)
         run = simulated(chain, rules.policy(chain).agent, threads)
-    top = (ceiling.rate + ceiling.rate_bound) * float(delivery_reward(chain, 0))
-    rate, uncertainty = blended(extrapolated(clocks, rates), run, top, _POLICY_LOSS)
+    top = (unlimited.rate + unlimited.rate_bound) * float(delivery_reward(chain, 0))
+    rate, uncertainty = combined(extrapolated(coarsened, rates), run, top, _POLICY_LOSS)
     if chain.objective:
-        time = run.delivery_time * run.rate if run else time
-    cutoffs = tuple(clock.cutoff for clock in reversed(clocks))
-    time = (time if chain.objective else 1) / rate
+        reward = run.delivery_time * run.rate if run else reward
+    cutoffs = tuple(coarse.cutoff for coarse in reversed(coarsened))
+    time = (reward if chain.objective else 1) / rate
     return Approximation(chain, time, rate, uncertainty, cutoffs, run, rules)
 
 
 def _finest(chain: Chain, most: int) -> int:
-    """The cutoff of the finest clock: past the usual only where a tick would be too coarse."""
+    """The finest coarsened chain's cutoff: above the usual only if its time step needs that."""
     cutoff = chain.cutoff or 0
-    if np.min(chain.p) * cutoff > 2 * most and cutoff > most:  # no clock is of use: spend little
+    if np.min(chain.p) * cutoff > 2 * most and cutoff > most:  # every time step is too long
         return min(most, 8)
     ages = 56 if chain.objective else 24  # a policy for key has its thresholds at young ages
     needed = max(ages * cutoff / max(useful_cutoff(chain), 1), np.max(chain.p) * cutoff / _FINE)
@@ -121,10 +122,10 @@ def _for_long_memories(chain: Chain, most: int, threads: int) -> list[Rules]:
     cutoff = chain.cutoff or 0
     short = min(most, max(longest_cutoff(chain, _USUAL_BYTES), LEAST_CUTOFF))
     span = max(int(short * _COARSE / np.min(chain.p)), short)
-    clock = CoarsenedChain(replace(chain, cutoff=min(span, cutoff)), short)
-    rules = fitted(ActionValues(solve(clock.chain, threads=threads), clock.tick))
+    coarse = CoarsenedChain(replace(chain, cutoff=min(span, cutoff)), short)
+    rules = fitted(ActionValues(solve(coarse.chain, threads=threads), coarse.time_step))
     # Key goes by a link's age, and time by the life that it has left.
-    rules = clock.real_rules(rules, min(span, cutoff) if chain.objective else cutoff)
+    rules = coarse.real_rules(rules, min(span, cutoff) if chain.objective else cutoff)
     return [rules, fitted(ActionValues(solve(ageless(chain), threads=threads))), SWAP_ASAP]
 
 

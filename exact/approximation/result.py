@@ -32,7 +32,7 @@ class Approximation(Estimate):
     For secret key, `delivery_time` is that of `policy`.
 
     Attributes:
-        cutoffs: Those of the clocks that the estimate comes from.
+        cutoffs: Those of the coarsened chains that the estimate comes from.
         simulation: What `policy` did on the real chain. It is `None` if the chain was solved, or
             if deliveries are too rare to simulate.
     """

@@ -21,7 +21,7 @@ Ranges = dict[Question, tuple[int, int]]  # the least and the greatest answer
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """Each of the `patterns` starts at its row in `roots` of `tree`: see `agents.thresholds`."""
+    """Each of the `patterns` starts at its row in `roots` of `tree`: see `builtin.thresholds`."""
 
     patterns: np.ndarray
     roots: np.ndarray

@@ -13,7 +13,7 @@ from repeater_gym.exact.approximation.coarsening import (
     useful_cutoff,
 )
 from repeater_gym.exact.approximation.estimates import Estimate, simulated
-from repeater_gym.exact.approximation.extrapolation import Fit, blended, extrapolated
+from repeater_gym.exact.approximation.extrapolation import Fit, combined, extrapolated
 from repeater_gym.exact.approximation.optimum import check_can_coarsen
 from repeater_gym.exact.comparison import best_swap_asap
 from repeater_gym.exact.scoring.evaluation import evaluate
@@ -22,7 +22,7 @@ from repeater_gym.support.threads import thread_count
 
 _BYTES = 2**29  # of a solve with the same cutoff. Swap-asap meets few of its states
 _FINEST, _FINEST_IN_SEARCH = 64, 24
-_DOUBTFUL = 0.03  # a fit's error from which on simulations choose the cutoff
+_UNRELIABLE = 0.03  # a fit's error from which on simulations choose the cutoff
 
 
 def approximate_swap_asap(
@@ -44,21 +44,21 @@ def approximate_swap_asap(
             known = best_swap_asap(chain)
             bound = known.rate_bound / known.rate
             return Estimate(known.chain, known.delivery_time, known.rate, bound)
-        fit, paid = _fit(chain, finest)
+        fit, reward = _fit(chain, finest)
         run = simulated(chain, named_agent(chain, "swap-asap"), threads)
-    rate, uncertainty = blended(fit, run, 1, 0)
-    paid = run.delivery_time * run.rate if run and chain.objective else paid
-    return Estimate(chain, paid / rate, rate, uncertainty)
+    rate, uncertainty = combined(fit, run, 1, 0)
+    reward = run.delivery_time * run.rate if run and chain.objective else reward
+    return Estimate(chain, reward / rate, rate, uncertainty)
 
 
 def _fit(chain: Chain, finest: int) -> tuple[Fit, float]:
-    """The rate, and about what a delivery pays."""
+    """The rate, and about a delivery's mean reward."""
     if (chain.cutoff or 0) <= finest:
         known = evaluate(chain, "swap-asap")
         return Fit(math.log(known.rate), 0), known.rate * known.delivery_time
-    clocks = three_coarsenings(chain, finest)
-    known, *rest = (evaluate(clock.chain, "swap-asap") for clock in clocks)
-    fit = extrapolated(clocks, [one.rate for one in (known, *rest)])
+    coarsened = three_coarsenings(chain, finest)
+    known, *rest = (evaluate(coarse.chain, "swap-asap") for coarse in coarsened)
+    fit = extrapolated(coarsened, [one.rate for one in (known, *rest)])
     return fit, known.rate * known.delivery_time if chain.objective else 1
 
 
@@ -68,10 +68,10 @@ def _at_best_cutoff(chain: Chain, finest: int, threads: int) -> Chain:
     @cache
     def log_rate(cutoff: int) -> float:
         fit = _fit(tried := replace(chain, cutoff=cutoff), finest)[0]
-        if fit.error < _DOUBTFUL:
+        if fit.error < _UNRELIABLE:
             return fit.log_rate
         run = simulated(tried, named_agent(tried, "swap-asap"), threads, 0.2)
-        return math.log(blended(fit, run, 1, 0)[0])
+        return math.log(combined(fit, run, 1, 0)[0])
 
     golden, longest = (math.sqrt(5) - 1) / 2, useful_cutoff(chain)
     low, high = 0.0, math.log(longest)

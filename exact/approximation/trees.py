@@ -1,4 +1,8 @@
-"""Growing a tree of thresholds that loses little, from what each action loses in each state."""
+"""A decision tree of thresholds on ages, from what each action loses in each state.
+
+It is grown greedily and pruned with a penalty for each split, as in CART's cost-complexity pruning
+(Breiman, Friedman, Olshen and Stone, *Classification and Regression Trees*, 1984).
+"""
 
 from operator import attrgetter
 from typing import NamedTuple
@@ -66,9 +70,9 @@ def grown(
     ages: np.ndarray,
     actions: np.ndarray,
     losses: np.ndarray,
-    price: float,
+    penalty: float,
 ) -> np.ndarray:
-    """Rows as `agents.thresholds` has them, in which each question saves more than `price`.
+    """Rows as `builtin.thresholds` has them, in which each question saves more than `penalty`.
 
     `ages` is by question and state, and `losses` by state and action.
     """
@@ -81,10 +85,10 @@ def grown(
         return rows[young := ages[question, rows] <= limit], rows[~young]
 
     def fork(question: int, limit: int, young: _Node, old: _Node) -> _Node:
-        return _Node(young.cost + old.cost + price, question, limit, (young, old))
+        return _Node(young.cost + old.cost + penalty, question, limit, (young, old))
 
     def refitted(node: _Node, rows: np.ndarray) -> _Node:
-        """The node's questions, as far as they pay on these rows."""
+        """The node's questions, as far as they save their penalty on these rows."""
         if node.question == _NONE:
             return leaf(rows)
         branches = [*map(refitted, node.branches, parted(rows, node.question, node.limit))]
@@ -92,13 +96,13 @@ def grown(
 
     def best(rows: np.ndarray, depth: int) -> _Node:
         plain = leaf(rows)
-        if plain.cost <= price or depth == _DEEPEST:
+        if plain.cost <= penalty or depth == _DEEPEST:
             return plain
         question, limit = _best_split(ages, losses, rows)
         if question == _NONE:
             return plain
         branches = [best(part, depth + 1) for part in parted(rows, question, limit)]
-        # A greedy first question may prove idle: then one branch serves for both.
+        # A greedy first question may prove useless: then one branch serves for both.
         raised = [refitted(branch, rows) for branch in branches]
         return min(plain, *raised, fork(question, limit, *branches), key=_COST)
 

@@ -1,9 +1,10 @@
-"""What actions are worth on a coarse clock, once swaps are as quick as on the real one.
+"""Action values on a coarsened chain, corrected so that swaps are as quick as on the real one.
 
-A policy often swaps at one node, looks at the outcome, and only then swaps at the next. On a coarse
-clock that costs a whole tick, so its optimum gambles on all at once where the real one would not.
-So let a swap be followed, with the probability 1 − 1/tick, by another move before the clock moves on.
-One step of policy improvement under that rule mends both the policy and its rate.
+A policy often swaps at one node, looks at the outcome, and only then swaps at the next. On a
+coarsened chain that costs a whole time step, so its optimum swaps all at once where the real one
+would not. So let a swap be followed, with probability 1 − 1/time_step, by another move within the
+same time step. One step of policy improvement (Howard, *Dynamic Programming and Markov Processes*,
+1960) under that rule corrects both the policy and its rate.
 """
 
 from dataclasses import dataclass
@@ -32,21 +33,21 @@ def visits_of(policy: StatePolicy) -> Visits:
 
 @dataclass(frozen=True, eq=False)
 class ActionValues:
-    """Those of `best`, on a clock whose slot is `tick` real ones."""
+    """Those of `best`, the solution of a chain whose slot is `time_step` real ones."""
 
     best: Solution
-    tick: float = 1
+    time_step: float = 1
 
     def of(self, keys: np.ndarray, bits: np.ndarray) -> np.ndarray:
-        """The mean of h after each state and action."""
+        """The mean relative value h after each state and action."""
         swaps = bits & (2 ** (self.best.chain.n - 2) - 1) != 0
         values = self.best._mean_values(keys, bits)
-        if self.tick > 1 and swaps.any():
+        if self.time_step > 1 and swaps.any():
             values[swaps] += self._follow_up(keys[swaps], bits[swaps])
         return values
 
-    def mended_rate(self) -> float:
-        """The pay in a slot of this clock, to first order in what quick swaps gain."""
+    def improved_rate(self) -> float:
+        """The reward per time step with quick swaps, to first order in what they gain."""
         keys, visits = self.visits
         bits = looked_up(self.best._action_table, keys)
         values = self.of(keys, bits)
@@ -73,4 +74,4 @@ class ActionValues:
         if len(moves):
             waiting = self.best._mean_values(after, np.zeros_like(after))
             np.maximum.at(gains, owners, self.of(after[owners], moves) - waiting[owners])
-        return (1 - 1 / self.tick) * rows.sums(gains[places])
+        return (1 - 1 / self.time_step) * rows.sums(gains[places])

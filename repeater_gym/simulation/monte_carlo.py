@@ -28,8 +28,8 @@ class Simulation:
         unfinished: How many episodes did not deliver. They are in none of the other figures.
         times: The delivery time of each episode that delivered, in slots.
         fidelities: Their delivered fidelities, if `f_new` and `tau` were given, or on a key chain.
-        rate: The mean pay a slot: secret bits on a key chain, and else deliveries.
-        rate_interval: A 95% confidence interval of the rate.
+        rate: The mean reward per slot: secret bits on a key chain, and else deliveries.
+        rate_interval: A 95% confidence interval of the rate: for key, by the delta method.
         assumptions: What had to be assumed of the policy, in words.
     """
 
@@ -43,7 +43,7 @@ class Simulation:
     assumptions: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1 stored no rate, and each of its deliveries paid 1."""
+        """Release 0.1 stored no rate, and each of its deliveries had a reward of 1."""
         low, high = state["interval"]
         vars(self).update({"rate": 1 / state["mean"], "rate_interval": (1 / high, 1 / low)} | state)
 
@@ -75,7 +75,7 @@ def simulate(
         max_slots: An episode is cut short here, counted in `unfinished`, and warned of. By
             default, after a million slots, of which those that are skipped do not count.
         f_new: With `tau`, gives `fidelities`: the fidelity of a new link. These two only
-            report: a key chain pays by its own, which are also the defaults.
+            report: a key chain's reward uses its own, which are also the defaults.
         tau: The memories' lifetime, in slots.
         threads: By default, one for each core.
     """
@@ -135,9 +135,12 @@ def _half_width(samples: np.ndarray) -> float:
 
 
 def _key_rate(bits: np.ndarray, times: np.ndarray) -> tuple[float, tuple[float, float]]:
-    """All the bits over all the slots, and that ratio's interval by the delta method."""
+    """The ratio estimator, all bits over all slots, and its interval by the delta method.
+
+    See Asmussen and Glynn, *Stochastic Simulation*, section IV.4, on regenerative simulation.
+    """
     slots = max(float(times.sum(dtype=float)), 1.0)
-    if not bits.any():  # the rule of three: so few paying deliveries might all have been missed
+    if not bits.any():  # the rule of three: so few deliveries with key might all have been missed
         return 0.0, (0.0, min(3 / slots, 1.0))
     rate = float(bits.sum()) / slots
     half = _half_width(bits - rate * times) * len(times) / slots

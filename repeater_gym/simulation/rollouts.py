@@ -30,12 +30,12 @@ DEFAULT_STEPS = 1_000_000  # a step is a slot that is played, and not skipped
 _NODE_STEPS_A_CALL = 2**23  # about a twentieth of a second, after which Ctrl-C gets its turn
 _COMPILED_PATIENCE = 2**28  # in steps × nodes without a delivery, before giving up
 _PATIENCE = 2**22
-_LANES = 1024
+_BATCH_SIZE = 1024
 _IDLE = -1
 
 
 class Episodes(NamedTuple):
-    """What is played, and by episode its `times`, with 0 for an unfinished one, and `storage_time`."""
+    """What is played, and each episode's results: its time (0 if unfinished) and storage time."""
 
     chain: Parameters
     flag_count: int
@@ -56,13 +56,13 @@ class EnvBatch(NamedTuple):
     slots: np.ndarray
 
 
-def _idle_lanes(count: int, n: int) -> EnvBatch:
+def _idle_envs(count: int, n: int) -> EnvBatch:
     rngs, slots = np.zeros((count, 1), np.uint64), np.zeros(count, np.int64)
     return EnvBatch(empty_states(count, n), rngs, np.full(count, _IDLE), slots)
 
 
-class Place(NamedTuple):
-    """How far a lane has got: to which `episode`, its `slot` and `step`, and the `steps` in all."""
+class Position(NamedTuple):
+    """How far a thread has got: its `episode`, that one's `slot` and `step`, and all `steps`."""
 
     episode: int
     slot: int
@@ -72,11 +72,11 @@ class Place(NamedTuple):
 
 @kernel
 def _play_steps(
-    run: Episodes, policy: Compiled, own: tuple, at: Place, end: int, plain: bool
-) -> Place:
+    run: Episodes, policy: Compiled, own: tuple, at: Position, end: int, plain: bool
+) -> Position:
     """`plain` promises no skipping, summed ages, pairing or thresholds: the compiler drops them."""
-    (state, rng, flags, luck), (episode, slot, step, steps) = own, at
-    played = Parameters(luck, run.chain.p_s, run.chain.cutoff, run.chain.summed and not plain)
+    (state, rng, flags, p_next), (episode, slot, step, steps) = own, at
+    played = Parameters(p_next, run.chain.p_s, run.chain.cutoff, run.chain.summed and not plain)
     rule = min(max(policy.rule, SWAP_ASAP), TABLE) if plain else policy.rule
     policy = Compiled(rule, *policy[1:])
     for _ in range(_NODE_STEPS_A_CALL // len(state)):
@@ -88,19 +88,21 @@ def _play_steps(
         slot += 1
         step = slot if plain else step + 1
         if run.skips and not plain:
-            slot += skip(policy, state, flags, run.chain, rng, run.max_slots - slot, luck)
+            slot += skip(policy, state, flags, run.chain, rng, run.max_slots - slot, p_next)
         delivered = advance(state, flags, played, rng)
         if delivered or slot == run.max_slots or step == run.max_steps:
             run.times[episode], run.storage_time[episode] = slot * delivered, state[0, STORAGE_TIME]
             episode, slot, step, steps = episode + 1, 0, 0, steps + step
             if episode == end:
                 break
-    return Place(episode, slot, step, steps)
+    return Position(episode, slot, step, steps)
 
 
 @allocating_kernel
-def _play_compiled(run: Episodes, policy: Compiled, kept: EnvBatch, at: Place, end: int) -> Place:
-    """Go on in one lane for a while, toward the episode `end`."""
+def _play_compiled(
+    run: Episodes, policy: Compiled, kept: EnvBatch, at: Position, end: int
+) -> Position:
+    """Go on in one environment for a while, toward the episode `end`."""
     # Copies in this thread's own memory: threads that write to one cache line slow each other.
     state, rng = kept.states[0].copy(), kept.rngs[0].copy()
     own = state, rng, np.zeros(run.flag_count, np.int8), run.chain.p.copy()
@@ -115,23 +117,23 @@ def _play_compiled(run: Episodes, policy: Compiled, kept: EnvBatch, at: Place, e
 
 
 @kernel
-def _play_lanes(run: Episodes, lanes: EnvBatch, flags: np.ndarray, begun: int) -> tuple[int, int]:
-    """Play a slot in each lane, and fill idle ones. Returns the episodes begun, and deliveries."""
-    (states, rngs, playing, slots), deliveries = lanes, 0
-    for lane in range(len(states)):
-        if playing[lane] != _IDLE:
-            slots[lane] += 1
-            delivered = advance(states[lane], flags[lane], run.chain, rngs[lane])
-            if delivered or slots[lane] == min(run.max_slots, run.max_steps):
-                run.times[playing[lane]] = slots[lane] * delivered
-                run.storage_time[playing[lane]] = states[lane, 0, STORAGE_TIME]
-                playing[lane] = _IDLE
+def _step_envs(run: Episodes, envs: EnvBatch, flags: np.ndarray, begun: int) -> tuple[int, int]:
+    """Step each environment, and restart idle ones. Returns the episodes begun, and deliveries."""
+    (states, rngs, playing, slots), deliveries = envs, 0
+    for i in range(len(states)):
+        if playing[i] != _IDLE:
+            slots[i] += 1
+            delivered = advance(states[i], flags[i], run.chain, rngs[i])
+            if delivered or slots[i] == min(run.max_slots, run.max_steps):
+                run.times[playing[i]] = slots[i] * delivered
+                run.storage_time[playing[i]] = states[i, 0, STORAGE_TIME]
+                playing[i] = _IDLE
                 deliveries += delivered
-        if playing[lane] == _IDLE:
-            start_stream(rngs[lane], run.seed, begun)
-            restart(states[lane], run.chain.p, rngs[lane])
+        if playing[i] == _IDLE:
+            start_stream(rngs[i], run.seed, begun)
+            restart(states[i], run.chain.p, rngs[i])
             if begun < len(run.times):
-                playing[lane], slots[lane] = begun, 0
+                playing[i], slots[i] = begun, 0
                 begun += 1
     return begun, deliveries
 
@@ -164,10 +166,10 @@ class Run:
         chain, stop, episodes = self.chain, threading.Event(), len(self.times)
         policy, caller = compiled_for(chain, *compiled), threading.current_thread()
 
-        def play(span: tuple[int, int]) -> Place:
-            at, end, lane = Place(span[0], 0, 0, 0), span[1], _idle_lanes(1, chain.n)
+        def play(span: tuple[int, int]) -> Position:
+            at, end, env = Position(span[0], 0, 0, 0), span[1], _idle_envs(1, chain.n)
             while at.episode < end and not stop.is_set():
-                at = _play_compiled(self._episodes, policy, lane, at, end)
+                at = _play_compiled(self._episodes, policy, env, at, end)
                 if threading.current_thread() is caller:
                     self._bar.update("Simulating", at.episode / episodes)
             return at
@@ -187,14 +189,14 @@ class Run:
         return False
 
     def play(self, agent: Agent) -> bool:
-        """Play any agent, in many lanes at once. Returns whether it gave up."""
+        """Play any agent, in many environments at once. Returns whether it gave up."""
         chain, episodes = self.chain, len(self.times)
-        most = max(2**22 >> flag_count(chain), 1) if agent.joint else _LANES
-        states, _, playing, slots = lanes = _idle_lanes(min(episodes, _LANES, most), chain.n)
+        most = max(2**22 >> flag_count(chain), 1) if agent.joint else _BATCH_SIZE
+        states, _, playing, slots = envs = _idle_envs(min(episodes, _BATCH_SIZE, most), chain.n)
         flags = np.zeros((len(states), flag_count(chain)), np.int8)
         begun = waited = 0
         while waited < max(_PATIENCE // chain.n, 2 * self._max_slots):
-            begun, deliveries = _play_lanes(self._episodes, lanes, flags, begun)
+            begun, deliveries = _step_envs(self._episodes, envs, flags, begun)
             busy = playing != _IDLE
             if not (count := int(np.count_nonzero(busy))):
                 return False

@@ -15,7 +15,7 @@ from pytest import approx
 
 from repeater_gym import Chain, exact, policies, simulate
 from repeater_gym.exact.approximation import estimates
-from repeater_gym.exact.approximation.extrapolation import Fit, blended
+from repeater_gym.exact.approximation.extrapolation import Fit, combined
 from repeater_gym.support.progress import Progress
 
 CHAINS = {
@@ -79,14 +79,14 @@ def test_where_the_method_is_weak_the_uncertainty_covers_the_error(chain):
 def test_a_simulation_that_contradicts_the_fit_widens_the_uncertainty():
     for seen in (0.9, 1.1):
         run = exact.Estimate(Chain(), 1 / seen, seen, 0.004)
-        rate, uncertainty = blended(Fit(0, 0.005), run, 1.2, 0.001)
+        rate, uncertainty = combined(Fit(0, 0.005), run, 1.2, 0.001)
         assert rate / (1 + uncertainty) < seen < rate * (1 + uncertainty)
 
 
-def test_a_noisy_simulation_that_is_off_by_probability_does_not():
+def test_a_noisy_simulation_that_is_off_by_chance_does_not():
     for seen in (0.85, 1.2):
         run = exact.Estimate(Chain(), 1 / seen, seen, 0.28)
-        assert blended(Fit(0, 0.005), run, 100, 0.001) == approx((1, 0.005), abs=1e-4)
+        assert combined(Fit(0, 0.005), run, 100, 0.001) == approx((1, 0.005), abs=1e-4)
 
 
 def test_at_a_laboratorys_cutoff_the_policy_does_what_was_estimated():
@@ -229,7 +229,7 @@ def test_what_cannot_work_is_refused_by_name(found, tmp_path):
         exact.score(CHAINS["max"], "nested", optimum=found["max"])
 
 
-def test_for_key_a_cutoff_past_the_ages_that_pay_changes_nothing():
+def test_for_key_a_cutoff_past_the_ages_that_give_key_changes_nothing():
     short = Chain.for_key(4, 0.02, 0.5, f_new=0.99, tau=100)
     near = exact.approximate(replace(short, cutoff=10**6))
     best = exact.solve(short).rate

@@ -60,7 +60,7 @@ def test_the_rates_interval_covers_the_truth_95_times_in_100():
     assert np.mean([low < truth < high for low, high in found]) == approx(0.95, abs=0.025)
 
 
-def test_f_new_and_tau_report_and_do_not_change_the_pay():
+def test_f_new_and_tau_report_and_do_not_change_the_reward():
     own = simulate(KEY, "nested", 50, 0)
     other = simulate(KEY, "nested", 50, 0, f_new=1, tau=math.inf)
     assert own.rate == other.rate
@@ -78,7 +78,7 @@ def test_with_no_objective_the_rate_is_of_deliveries_as_in_a_pickle_that_lacks_i
     assert old.assumptions == ()
 
 
-def test_a_run_in_which_nothing_paid_does_not_claim_that_nothing_can():
+def test_a_run_in_which_nothing_gave_key_does_not_claim_that_nothing_can():
     chain = Chain.for_key(3, 0.001, 1, f_new=0.99, tau=1, cutoff=1000)
     run = simulate(chain, "swap-asap", 10, 0)
     assert run.rate == run.rate_interval[0] == 0

@@ -40,7 +40,7 @@ def test_so_it_does_over_long_waits(name):
     assert fits_exact_distribution(Chain(4, 0.03, 0.7, 20), name) > 1e-3
 
 
-def test_links_storage_time_in_the_slots_that_are_skipped():
+def test_storage_time_grows_in_the_slots_that_are_skipped():
     run = simulate(Chain(3, (1, 1e-4), 1, None), "swap-asap", 200, 0, f_new=1, tau=1e4)
     assert run.fidelities == approx(0.25 + 0.75 * np.exp(-(run.times - 1) / 1e4))
 

@@ -98,8 +98,8 @@ def choose(policy: Compiled, state: np.ndarray, rng: np.ndarray, flags: np.ndarr
         elif rule == WAIT_FOR_ALL:
             swaps = full
         elif rule == RANDOM:
-            rng[0], heads = bernoulli(rng[0], 0.5)
-            swaps &= heads
+            rng[0], success = bernoulli(rng[0], 0.5)
+            swaps &= success
         flags[node - 1] = swaps
     return True
 

@@ -9,7 +9,7 @@ _MOST_SWAPS = 2  # in one run
 
 
 @kernel
-def _is_last_chance(state: np.ndarray, cutoff: int) -> bool:
+def _path_is_expiring(state: np.ndarray, cutoff: int) -> bool:
     """Whether links form a path from end to end, and one of them is in its last slot."""
     node, expiring = 0, False
     while starts_link(state, node):
@@ -32,7 +32,7 @@ def choose_pairs(state: np.ndarray, cutoff: int, flags: np.ndarray) -> None:
     n = len(state)
     for node in range(1, n - 1):
         flags[node - 1] = 0
-    if _is_last_chance(state, cutoff):
+    if _path_is_expiring(state, cutoff):
         node = state[0, RIGHT]
         while node < n - 1:
             flags[node - 1], node = 1, state[node, RIGHT]

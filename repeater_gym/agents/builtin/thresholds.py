@@ -32,19 +32,19 @@ def pattern_of(state: np.ndarray) -> int:
 @kernel
 def decide(tree: np.ndarray, row: int, state: np.ndarray, summed: bool) -> tuple[int, int]:
     """The action, and the slots for which ageing alone leaves it so, this one included."""
-    stands = FOREVER
+    unchanged = FOREVER
     while tree[row, LINKS]:
-        age = pace = 0
+        age = growth = 0
         for left in range(len(state) - 1):
             asked = (tree[row, LINKS] >> left) & 1
             age = joined_age(age, asked * state[left, AGE], summed)
-            pace = joined_age(pace, asked, summed)
+            growth = joined_age(growth, asked, summed)
         if tree[row, LESS] != FREE:
-            age, pace = age - state[tree[row, LESS], AGE], pace - 1
+            age, growth = age - state[tree[row, LESS], AGE], growth - 1
         if age <= tree[row, LIMIT]:
-            if pace:
-                stands = min(stands, (tree[row, LIMIT] - age) // pace + 1)
+            if growth:
+                unchanged = min(unchanged, (tree[row, LIMIT] - age) // growth + 1)
             row = tree[row, YOUNG]
         else:
             row = tree[row, OLD]
-    return tree[row, LIMIT], stands
+    return tree[row, LIMIT], unchanged
