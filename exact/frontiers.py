@@ -1,8 +1,11 @@
 """The frontier of rate against fidelity, and the best pooled key rate on it.
 
 A policy is a point (r, r·w) in a plane: its deliveries a slot, and those weighted by their Werner
-parameter. Mixtures fill a convex set there, so each point of its upper edge is the optimum of a
-pay w − w₀. Here w is relative to the best, that of a delivery of new links.
+parameter. Mixtures fill a convex set there, so each point of its upper edge is optimal for a
+reward w − w₀ per delivery. Here w is relative to the best, that of a delivery of new links.
+
+The edge is traced by the weighted-sum method with dichotomic search (the sandwich algorithm):
+between two known vertices, solve for the reward under which they tie, until no policy beats them.
 """
 
 import math
@@ -62,14 +65,14 @@ class Frontier:
     best_key: FrontierPoint
 
 
-class _Corner(NamedTuple):
-    """A point, its `loss` 1 − w, and the `slack` 1 − w₀ of a pay for which it is optimal."""
+class _Vertex(NamedTuple):
+    """A point, its `loss` 1 − w, and the `slack` 1 − w₀ of a reward for which it is optimal."""
 
     point: FrontierPoint
     loss: float
     slack: float
 
-    def earns(self, slack: float) -> float:
+    def gain(self, slack: float) -> float:
         return self.point.rate * (slack - self.loss)
 
 
@@ -95,8 +98,8 @@ def frontier(
         )
     noise = noise_for(chain, f_new, tau)
     with Progress(progress) as bar:
-        corners = _Tracer(chain, noise, Search(chain, thread_count(threads), bar), bar).trace()
-    points = [corner.point for corner in corners]
+        vertices = _Tracer(chain, noise, Search(chain, thread_count(threads), bar), bar).trace()
+    points = [vertex.point for vertex in vertices]
     return Frontier(chain, points, max(points, key=lambda point: point.key_rate))
 
 
@@ -107,63 +110,63 @@ class _Tracer:
         self._best_werner = math.exp(noise.log_werner(chain.n, 0))
         self._solves = 0
 
-    def trace(self) -> list[_Corner]:
-        fastest = self._corner(np.ones_like(self._losses), math.inf)
+    def trace(self) -> list[_Vertex]:
+        fastest = self._vertex(np.ones_like(self._losses), math.inf)
         if fastest.loss == 0:
             return [fastest]
-        # A delivery saves at most the slots until all links expire, which this fine outweighs.
-        fine = 10.0 * (len(self._losses) + self._chain.n)
-        done, waiting = [fastest], [self._corner(np.where(self._losses > 0, -fine, 1.0), 0)]
-        while waiting:
-            left, right = done[-1], waiting[-1]
+        # A delivery saves at most the slots until all links expire, which this penalty outweighs.
+        penalty = 10.0 * (len(self._losses) + self._chain.n)
+        done, pending = [fastest], [self._vertex(np.where(self._losses > 0, -penalty, 1.0), 0)]
+        while pending:
+            left, right = done[-1], pending[-1]
             if middle := self._between(left, right, _NEAR * fastest.point.rate / self._best_werner):
-                waiting.append(middle)
+                pending.append(middle)
             else:
-                done.append(waiting.pop())
+                done.append(pending.pop())
         return _undominated(self._with_best_key(done))
 
-    def _with_best_key(self, corners: list[_Corner]) -> list[_Corner]:
+    def _with_best_key(self, vertices: list[_Vertex]) -> list[_Vertex]:
         """Split wherever a better key rate could still hide.
 
-        Between two corners, the frontier lies in a triangle under their pays' lines. The pooled
-        rate is convex in the plane, so there it is at most that of the triangle's apex.
+        Between two vertices, the frontier lies in a triangle under their supporting lines. The
+        pooled rate is convex in the plane, so there it is at most that of the triangle's apex.
         """
-        best, done, waiting = (
-            max(one.point.key_rate for one in corners),
-            corners[:1],
-            corners[:0:-1],
+        best, done, pending = (
+            max(one.point.key_rate for one in vertices),
+            vertices[:1],
+            vertices[:0:-1],
         )
-        while waiting:
-            left, right = done[-1], waiting[-1]
+        while pending:
+            left, right = done[-1], pending[-1]
             rate, loss = _apex(left, right)
-            hope = rate * secret_fraction(self._fidelity(loss))
-            if hope > best * (1 + _SAME) and (middle := self._between(left, right, 0)):
-                waiting.append(middle)
+            upper_bound = rate * secret_fraction(self._fidelity(loss))
+            if upper_bound > best * (1 + _SAME) and (middle := self._between(left, right, 0)):
+                pending.append(middle)
                 best = max(best, middle.point.key_rate)
             else:
-                done.append(waiting.pop())
+                done.append(pending.pop())
         return done
 
-    def _between(self, left: _Corner, right: _Corner, near: float) -> _Corner | None:
-        """A corner above the line between these, unless the frontier is that near to the line."""
+    def _between(self, left: _Vertex, right: _Vertex, near: float) -> _Vertex | None:
+        """A vertex above the line between these, unless the frontier is that near to the line."""
         fall = left.point.rate - right.point.rate
-        slack = (right.earns(0) - left.earns(0)) / fall if fall > _SAME * left.point.rate else 0
+        slack = (right.gain(0) - left.gain(0)) / fall if fall > _SAME * left.point.rate else 0
         if slack <= 0:
             return None
-        line, (rate, loss) = left.earns(slack), _apex(left, right)
+        line, (rate, loss) = left.gain(slack), _apex(left, right)
         if rate * (slack - loss) - line <= near:
             return None
-        middle = self._corner(1 - self._losses / slack, slack)
-        return middle if middle.earns(slack) > line + _SAME * slack * middle.point.rate else None
+        middle = self._vertex(1 - self._losses / slack, slack)
+        return middle if middle.gain(slack) > line + _SAME * slack * middle.point.rate else None
 
-    def _corner(self, pay: np.ndarray, slack: float) -> _Corner:
+    def _vertex(self, reward: np.ndarray, slack: float) -> _Vertex:
         search, self._solves = self._search, self._solves + 1
 
         def report(share: float) -> None:
             self._bar.update(f"Tracing the frontier: solve {self._solves}", share)
 
-        search.optimize(pay, False, report).rate(search.iterate.gain)  # which checks the bound
-        markov = search.followed()
+        search.optimize(reward, False, report).rate(search.iterate.gain)  # which checks the bound
+        markov = search.policy_chain()
         rows, visits = markov.rows, markov.visits()
         ends = np.flatnonzero(rows.to < 0)
         probabilities = visits[rows.owners()[ends]] * rows.probability[ends]
@@ -171,25 +174,25 @@ class _Tracer:
         rate, fidelity = float(1 / visits.sum()), self._fidelity(loss)
         table = search.structure.shape.bunched, search.structure.states.decisions, search.actions()
         point = FrontierPoint(rate, fidelity, rate * secret_fraction(fidelity), self._chain, table)
-        return _Corner(point, loss, slack)
+        return _Vertex(point, loss, slack)
 
     def _fidelity(self, loss: float) -> float:
         return 0.25 + 0.75 * self._best_werner * (1 - min(max(loss, 0), 1))
 
 
-def _apex(left: _Corner, right: _Corner) -> tuple[float, float]:
-    """The rate and the loss where the two corners' lines cross. No policy lies above either."""
+def _apex(left: _Vertex, right: _Vertex) -> tuple[float, float]:
+    """The rate and the loss where the two supporting lines cross. No policy lies above either."""
     rate = left.point.rate
     if right.slack < left.slack < math.inf:
-        rate = (left.earns(left.slack) - right.earns(right.slack)) / (left.slack - right.slack)
+        rate = (left.gain(left.slack) - right.gain(right.slack)) / (left.slack - right.slack)
         rate = min(max(rate, right.point.rate), left.point.rate)
-    return rate, right.slack - right.earns(right.slack) / rate
+    return rate, right.slack - right.gain(right.slack) / rate
 
 
-def _undominated(corners: list[_Corner]) -> list[_Corner]:
+def _undominated(vertices: list[_Vertex]) -> list[_Vertex]:
     """Of policies that tie for a rate, the one with the best fidelity."""
     return [
         one
-        for one, after in zip(corners, [*corners[1:], None], strict=True)
+        for one, after in zip(vertices, [*vertices[1:], None], strict=True)
         if after is None or one.point.rate > after.point.rate * (1 + _SAME)
     ]

@@ -143,17 +143,17 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
     if flag_count(chain) > MAX_ACTION_BITS:
         raise memory.too_large(chain, f"it has over 2^{MAX_ACTION_BITS} actions")
     (slots, free, start, decided, decisions), table = listed_states(chain, bunched)
-    pay = np.append(0, reward_by_age(chain))
+    by_age = np.append(0, reward_by_age(chain))
 
     def choices(span: tuple[int, int]) -> tuple[Any, ...]:
         keys = decisions[slice(*span)]
         states = states_of_keys(chain, keys)
         counts, actions = _list_actions(states, flag_count(chain), kernel_cutoff(chain))
         rows = outcomes(chain, keys.repeat(counts), actions)
-        delivery, earned = rows.sums(rows.to < 0), rows.sums(pay[(-rows.to).clip(0)])
+        delivery, reward = rows.sums(rows.to < 0), rows.sums(by_age[(-rows.to).clip(0)])
         to = looked_up(table, rows.to.clip(0)) >> 1
         stays = Rows(rows.start, to.astype(np.int32), rows.probability * (rows.to >= 0))
-        return _matrix(stays, len(slots)), counts, actions, delivery, earned
+        return _matrix(stays, len(slots)), counts, actions, delivery, reward
 
     pieces = spans(len(decisions), max(int(2**18 * size.decision_states / size.outcomes), 1))
     parts = []
@@ -162,9 +162,9 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
             parts.append(part)
             bar.update("Listing the MDP", len(parts) / len(pieces))
     matrices, *columns = zip(*parts, strict=True)
-    counts, actions, delivery, earned = map(np.concatenate, columns)
+    counts, actions, delivery, reward = map(np.concatenate, columns)
     generation = Rows(start, decided, generation_probabilities(chain, start, free))
     return MDP(
         chain, _matrix(generation, len(decisions)), vstack(matrices, format="csr"), delivery,
-        actions, starts_of(counts), slots, decisions, earned if chain.objective else None,
+        actions, starts_of(counts), slots, decisions, reward if chain.objective else None,
     )  # fmt: skip

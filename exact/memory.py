@@ -49,24 +49,24 @@ def available() -> int:
     """The bytes that this process may still take, under every limit that can be read."""
     import psutil
 
-    rooms = [psutil.virtual_memory().available, *_container_rooms()]
+    free = [psutil.virtual_memory().available, *_free_in_containers()]
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         used = process.memory_info()
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                rooms.append(limit - taken - 2**28)  # threads reserve address space of their own
-    return max(min(rooms), 0)
+                free.append(limit - taken - 2**28)  # threads reserve address space of their own
+    return max(min(free), 0)
 
 
-def _container_rooms() -> list[int]:
-    """The room under each control group around this process, of version 2 or 1."""
+def _free_in_containers() -> list[int]:
+    """The free memory under each control group around this process, of version 2 or 1."""
     own = [Path()]
     with suppress(OSError):
         own += [
             Path(line.split(":", 2)[-1].lstrip("/")) for line in _OWN_CGROUPS.read_text().split()
         ]
-    rooms = []
+    free = []
     for group in {around for path in own for around in (path, *path.parents)}:
         for folder, limit, usage, cached in (
             (_CGROUPS / group, "max", "current", "inactive_file"),
@@ -78,13 +78,13 @@ def _container_rooms() -> list[int]:
             ),
         ):
             with suppress(OSError, ValueError):  # no such group, or a limit of "max"
-                room = int((folder / f"memory.{limit}").read_text())
-                room -= int((folder / f"memory.{usage}").read_text())
+                left = int((folder / f"memory.{limit}").read_text())
+                left -= int((folder / f"memory.{usage}").read_text())
                 with suppress(OSError, ValueError):
                     stats = (folder / "memory.stat").read_text().split()
-                    room += int(stats[stats.index(cached) + 1])
-                rooms.append(room)
-    return rooms
+                    left += int(stats[stats.index(cached) + 1])
+                free.append(left)
+    return free
 
 
 def fits(needed: float) -> bool:
@@ -92,7 +92,7 @@ def fits(needed: float) -> bool:
 
 
 def too_large(chain: Chain, reason: str) -> TooLargeError:
-    # A coarser clock helps where the ages are many, and the nodes few enough for a short cutoff.
+    # Coarser time steps help where ages are many, and the nodes few enough for a short cutoff.
     helps = (chain.cutoff or 0) > 4 and chain.n <= 8
     near = "estimate the optimum with `exact.approximate` (solve --approximate), " * helps
     return TooLargeError(

@@ -1,1 +1,6 @@
-"""Scoring any policy: the states that it reaches, its distribution, and its gap."""
+"""Exact policy evaluation, for any policy.
+
+`reach` builds the Markov chain of the states that the policy reaches. `evaluation` finds its gain,
+`distribution` the law of its delivery time, and `gap` its distance from the optimum. The words are
+those of `exact.solving`.
+"""

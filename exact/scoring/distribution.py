@@ -1,4 +1,4 @@
-"""The distribution of the delivery time of a Markov chain, from its empty state."""
+"""The delivery time's distribution: the discrete phase-type law of an absorbing Markov chain."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from repeater_gym.exact.building.transitions import DELIVERED, Rows
 from repeater_gym.exact.solving.markov import MarkovChain
 from repeater_gym.support.jit import kernel
 
-_WORK_A_CALL = 2**24  # entries, between which Ctrl-C gets its turn
+_ENTRIES_PER_CALL = 2**24  # entries, between which Ctrl-C gets its turn
 _SLOTS_BEFORE_SEARCH = 2**12  # for a period, or by squaring
 _BYTES_OF_SQUARES = 70 * 8  # for each pair of states
 _SLACK = 1 - 1e-12  # a quantile that falls on a step must not pass it by rounding
@@ -24,19 +24,19 @@ def _run(
     to: np.ndarray,
     probability: np.ndarray,
     mass: np.ndarray,
-    room: np.ndarray,
+    following: np.ndarray,
     delivered: np.ndarray,
 ) -> None:
     """Move `mass` on by a slot for each entry of `delivered`, which gets that slot's share."""
     for slot in range(len(delivered)):
-        room[:] = 0
+        following[:] = 0
         for s in range(len(start) - 1):
             if mass[s] > 1e-290:  # smaller numbers are slow, and count for nothing
                 for j in range(start[s], start[s + 1]):
-                    room[max(to[j], DELIVERED)] += mass[s] * probability[j]
-        delivered[slot] = room[-1]
+                    following[max(to[j], DELIVERED)] += mass[s] * probability[j]
+        delivered[slot] = following[-1]
         for s in range(len(mass)):
-            mass[s] = room[s]
+            mass[s] = following[s]
 
 
 def _at_start(rows: Rows) -> np.ndarray:
@@ -44,10 +44,10 @@ def _at_start(rows: Rows) -> np.ndarray:
 
 
 def _advance(rows: Rows, mass: np.ndarray, slots: int) -> np.ndarray:
-    delivered, room = np.empty(slots), np.empty(len(mass) + 1)
-    stride = max(_WORK_A_CALL // len(rows.to), 1)
+    delivered, following = np.empty(slots), np.empty(len(mass) + 1)
+    stride = max(_ENTRIES_PER_CALL // len(rows.to), 1)
     for low in range(0, slots, stride):
-        _run(*rows, mass, room, delivered[low : low + stride])
+        _run(*rows, mass, following, delivered[low : low + stride])
     return delivered
 
 
@@ -58,14 +58,15 @@ def pmf(rows: Rows, slots: int) -> np.ndarray:
 def quantile(chain: MarkovChain, q: float, report: Callable[[float], None]) -> float:
     """The least t with P(T ≤ t) ≥ q.
 
-    It follows the slots until the mass that may still deliver keeps its shape from one period to
-    the next. From there on, each period delivers and loses the same shares of that mass.
+    It steps the state distribution forward until the mass that may still deliver keeps its shape
+    from one period to the next: the quasi-stationary distribution. From there on, the tail is
+    geometric.
     """
     rows, q = chain.rows, q * _SLACK
     mass, done, slot = _at_start(rows), 0.0, 0
-    hopeful, true_period = _hopeful(rows), cache(lambda: _period(chain))
+    live, true_period = _can_deliver(rows), cache(lambda: _period(chain))
     delivers = rows.sums(rows.to < 0)
-    quits = hopeful * rows.sums((rows.to >= 0) & ~hopeful[rows.to.clip(0)])
+    dies = live * rows.sums((rows.to >= 0) & ~live[rows.to.clip(0)])
     while True:
         slow = slot > _SLOTS_BEFORE_SEARCH
         cheaper = chain.count**3 < 4 * slot * len(rows.to)  # than the slots so far have been
@@ -73,7 +74,7 @@ def quantile(chain: MarkovChain, q: float, report: Callable[[float], None]) -> f
             return slot + _slots_by_squaring(chain, delivers, mass, q - done)
         period = true_period() if slow else 1
         for slots in (min(slot + 16, 2**16), period):
-            before = mass * hopeful
+            before = mass * live
             if before.sum() <= q - done:
                 return math.inf
             gained = _advance(rows, mass, slots).cumsum()
@@ -81,18 +82,16 @@ def quantile(chain: MarkovChain, q: float, report: Callable[[float], None]) -> f
                 return slot + 1 + int(np.searchsorted(done + gained, q))
             done, slot = done + gained[-1], slot + slots
         report(done / q)
-        left, shape = mass @ hopeful, before / before.sum()
-        if left and np.all(abs(mass * hopeful / left - shape) <= 1e-12 * shape + 1e-280):
-            return slot + _slots_in_tail(rows, shape, quits, period, (q - done) / left)
+        left, shape = mass @ live, before / before.sum()
+        if left and np.all(abs(mass * live / left - shape) <= 1e-12 * shape + 1e-280):
+            return slot + _slots_in_tail(rows, shape, dies, period, (q - done) / left)
 
 
-def _slots_in_tail(
-    rows: Rows, shape: np.ndarray, quits: np.ndarray, period: int, q: float
-) -> float:
+def _slots_in_tail(rows: Rows, shape: np.ndarray, dies: np.ndarray, period: int, q: float) -> float:
     """The slots until a mass of 1, which keeps this `shape`, has delivered q."""
     gained, lost, mass = np.empty(period), 0.0, shape.copy()
     for slot in range(period):
-        lost += mass @ quits
+        lost += mass @ dies
         gained[slot] = _advance(rows, mass, 1)[0]
     gained = gained.cumsum()
     hazard = gained[-1] + lost
@@ -105,7 +104,7 @@ def _slots_in_tail(
     return periods * period + 1 + min(int(np.searchsorted(gained, q)), period - 1)
 
 
-def _hopeful(rows: Rows) -> np.ndarray:
+def _can_deliver(rows: Rows) -> np.ndarray:
     """The states from which a delivery may still come."""
     from scipy.sparse.csgraph import breadth_first_order
 
@@ -143,17 +142,17 @@ def graph_of(rows: Rows) -> Any:
 def _slots_by_squaring(
     chain: MarkovChain, delivers: np.ndarray, mass: np.ndarray, q: float
 ) -> float:
-    """For a small chain that is periodic or settles slowly: a search in leaps of 2^k slots."""
-    leaps = [(chain.matrix().toarray(), delivers)]
-    while mass @ leaps[-1][1] < q:
-        if len(leaps) > 64:
+    """For a small chain that is periodic or settles slowly: a binary search on P's powers 2^k."""
+    powers = [(chain.matrix().toarray(), delivers)]
+    while mass @ powers[-1][1] < q:
+        if len(powers) > 64:
             return math.inf
-        moves, within = leaps[-1]
+        moves, within = powers[-1]
         moves, within = moves @ moves, within + moves @ within
         total = moves.sum(axis=1) + within  # 1, but for rounding that each squaring would double
-        leaps.append((moves / total[:, None], within / total))
+        powers.append((moves / total[:, None], within / total))
     slots = 0
-    for k, (moves, within) in reversed(list(enumerate(leaps))):
+    for k, (moves, within) in reversed(list(enumerate(powers))):
         if (gained := mass @ within) < q:
             q, mass, slots = q - gained, mass @ moves, slots + 2**k
     return slots + 1

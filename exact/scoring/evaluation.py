@@ -37,13 +37,13 @@ class Evaluation:
     error_bound: float
     _reached: Reached = field(repr=False)
     _markov: MarkovChain = field(repr=False)
-    _values: np.ndarray = field(repr=False)  # h(s) = 1 − T(s)/T, and 1 for a delivery
-    _trapped: np.ndarray = field(repr=False)  # the states of cycles that never deliver
+    _values: np.ndarray = field(repr=False)  # the bias h(s) = 1 − T(s)/T, and 1 for a delivery
+    _trapped: np.ndarray = field(repr=False)  # the states of closed classes that never deliver
     assumptions: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def rate(self) -> float:
-        """The mean pay a slot: secret bits, or with no objective, deliveries."""
+        """The gain: secret bits per slot, or with no objective, deliveries per slot."""
         return self._rate[0]
 
     @property
@@ -62,7 +62,7 @@ class Evaluation:
             raise ValueError(
                 f"The chain has {lack}, "
                 'so its states do not tell a fidelity. Give swap_age="sum" and a cutoff, or '
-                "iterate it with simulate(chain, policy, f_new=..., tau=...).fidelities."
+                "estimate it with simulate(chain, policy, f_new=..., tau=...).fidelities."
             )
         noise = noise_for(chain, f_new, tau)
         rows = self._markov.rows
@@ -76,21 +76,22 @@ class Evaluation:
     def _rate(self) -> tuple[float, float]:
         if not self.chain.objective or self.delivery_time == math.inf:
             return rate_of(self.delivery_time, self.error_bound)
-        pay, to = reward_by_age(self.chain), self._markov.rows.to
-        if not pay[DELIVERED - to[to < 0]].any():
+        reward, to = reward_by_age(self.chain), self._markov.rows.to
+        if not reward[DELIVERED - to[to < 0]].any():
             return 0.0, 0.0
-        bracket, iterate = self._markov.gain(pay, lambda share: None)
-        return bracket.rate(iterate.gain)
+        bounds, iterate = self._markov.gain(reward, lambda share: None)
+        return bounds.rate(iterate.gain)
 
     @cached_property
     def std(self) -> float:
         """The standard deviation of T."""
         if self.delivery_time == math.inf:
             return math.inf
-        # Each slot adds its surprise, squared. Unlike E[T²] − E[T]², nothing large cancels.
+        # The variance is the sum of the squared temporal-difference errors, which are martingale
+        # increments. Unlike in E[T²] − E[T]², nothing large cancels.
         rows = self._markov.rows
-        surprise = self._values[rows.owners()] - self._values[rows.to] + 1 / self.delivery_time
-        return self.delivery_time * math.sqrt(self._visits @ rows.sums(surprise**2))
+        td_error = self._values[rows.owners()] - self._values[rows.to] + 1 / self.delivery_time
+        return self.delivery_time * math.sqrt(self._visits @ rows.sums(td_error**2))
 
     def pmf(self, slots: int) -> np.ndarray:
         """`pmf(k)[i]` is P(T = i + 1), for the first k slots."""
@@ -112,7 +113,7 @@ class Evaluation:
         """How often an episode begins a slot in each slot state."""
         if not self._trapped.any():
             return self._markov.visits()
-        # Let a trap end the episode as a delivery does. The visits before it are the same.
+        # Let a closed class end the episode as a delivery does. The visits before it are the same.
         rows = self._markov.rows
         ended = rows._replace(to=np.where(self._trapped[rows.owners()], DELIVERED, rows.to))
         return np.where(self._trapped, np.inf, MarkovChain(ended, 0).visits())
@@ -152,8 +153,8 @@ def evaluation_of(chain: Chain, agent: Agent, progress: bool | None) -> Evaluati
         time, bound, values = math.inf, 0.0, np.empty(0)
         if not trapped.any():
             report = partial(bar.update, "Evaluating")
-            bracket, iterate = markov.gain(np.ones(delivery_ages(chain)), report)
-            (time, bound), values = bracket.delivery_time(iterate.gain), iterate.value
+            bounds, iterate = markov.gain(np.ones(delivery_ages(chain)), report)
+            (time, bound), values = bounds.delivery_time(iterate.gain), iterate.bias
     return Evaluation(chain, time, bound, reached, markov, values, trapped, agent.assumptions)
 
 

@@ -1,4 +1,9 @@
-"""A policy's gap to the optimum, and the decisions that it comes from."""
+"""A policy's gap to the optimum, and the decisions that it comes from.
+
+By the performance difference lemma (Kakade and Langford, 2002; for average rewards, Cao's
+performance difference formula), the gain that a policy loses is the mean, over the states that it
+visits, of its actions' regrets under the optimal Q-values. That is why mistakes' costs add up.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -57,7 +62,7 @@ class Score:
 
     @property
     def rate(self) -> float:
-        """The policy's mean pay a slot: secret bits, or with no objective, deliveries."""
+        """The policy's gain: secret bits per slot, or with no objective, deliveries per slot."""
         return self.evaluation.rate
 
     @property
@@ -87,15 +92,15 @@ class Score:
         owners = reached.act.owners()
         visits, keys = met[owners] * reached.act.probability, reached.decisions[owners]
         best_bits = looked_up(best._action_table, keys)
-        lost = best._mean_values(keys, best_bits) - best._mean_values(keys, reached.bits)
-        lost /= best.rate
-        wrong = np.flatnonzero((lost > TOLERANCE) & (visits > 0))  # any less is a tie
-        wrong = wrong[np.lexsort((-lost[wrong], -visits[wrong] * lost[wrong]))]
+        regret = best._mean_values(keys, best_bits) - best._mean_values(keys, reached.bits)
+        regret /= best.rate
+        wrong = np.flatnonzero((regret > TOLERANCE) & (visits > 0))  # any less is a tie
+        wrong = wrong[np.lexsort((-regret[wrong], -visits[wrong] * regret[wrong]))]
         columns = (
             reached.bits[wrong],
             best_bits[wrong],
             visits[wrong],
-            visits[wrong] * lost[wrong],
+            visits[wrong] * regret[wrong],
         )
         states = states_of_keys(best.chain, keys[wrong])
         rows = zip(states, *(column.tolist() for column in columns), strict=True)

@@ -1,6 +1,6 @@
 """The states that a policy reaches from the empty chain, found by asking it in batches.
 
-Nothing is bunched here: a policy need not be its own mirror image.
+It is a breadth-first search. Mirror images are kept apart, since a policy need not be symmetric.
 """
 
 from dataclasses import dataclass
@@ -43,9 +43,14 @@ _LEAST_REPEATS = 1_000
 
 @dataclass(frozen=True, eq=False)
 class Reached:
-    """Slot states `generate` decision states, which `act` by choices, each with its `bits`.
+    """A policy's Markov chain, whole and in parts. Slot states are in `sweep_order`.
 
-    `whole` takes a slot state to the next. Slot states are in `sweep_order`.
+    Attributes:
+        decisions: The keys of the decision states.
+        bits: The Discrete action of each choice: a decision state with an action that it may take.
+        generate: The transitions from slot states to decision states.
+        act: The policy's probabilities, from decision states to choices.
+        whole: The transitions from slot states to slot states and deliveries.
     """
 
     decisions: np.ndarray

@@ -1,6 +1,16 @@
-"""The kernels that carry values back along the graph: the best action in each decision state.
+"""Policy improvement: the kernels of the Bellman backup Lh, and the policy that is greedy for h.
 
-A policy is an array, `chosen`, like the graph's options but that each leads to an afterstate.
+Actions are not listed. The backup is dynamic programming on the graph of `building.structure`:
+
+1. `expectations` gives each afterstate its expected h, over the outcomes of its swaps.
+2. `maximize_joins` and `maximize_drops` give it the best that further swaps and discards can reach.
+3. `improve_policy` gives each decision state its greedy action, with bounds on the best Q-value.
+4. `bellman_residuals` averages those over generation, for each slot state.
+
+Indices are s for a slot state, d for a decision state, and x for an afterstate. The first
+afterstates, which have no swaps, are the slot states. An action is coded as 4x, plus 2 if it leads
+to the mirror image of x, plus 1 if it first attempts a delivery, and then x is what a failure
+leaves. A `policy` is an array with such a code for each decision state.
 """
 
 from typing import NamedTuple
@@ -11,260 +21,294 @@ from repeater_gym.exact.building.afterstates import HELD, LOST, RUN
 from repeater_gym.exact.building.states import Listed
 from repeater_gym.exact.building.structure import Edges, Graph
 from repeater_gym.exact.building.transitions import DELIVERED, Rows, run_probabilities
-from repeater_gym.exact.solving.gain import add_exactly, reward_magnitude
+from repeater_gym.exact.solving.gain import compensated_add, reward_magnitude
 from repeater_gym.support.jit import kernel
 
 _FAILS, _HOLDS = range(2)
 
 
 class Model(NamedTuple):
-    """A structure with a chain's numbers.
+    """The MDP: its graph, with a chain's transition probabilities.
 
-    `probability` is by generation, and `odds` by a run's nodes. `must_act` marks the slot states in
-    which to wait is to wait for ever.
+    Attributes:
+        probability: Of each transition from a slot state to a decision state.
+        run_table: By a run's swapping nodes, as bits, the probabilities that it fails and holds.
+        must_act: Marks the slot states that never change unless a node acts.
     """
 
     states: Listed
     graph: Graph
     repeaters: int
     probability: np.ndarray
-    odds: np.ndarray
+    run_table: np.ndarray
     must_act: np.ndarray
 
 
 class AfterstateValues(NamedTuple):
-    """`value` is h. By afterstate: h's `mean`, a ceiling on what can follow, and an edge to that.
+    """The bias, and what a backup derives from it for each afterstate.
 
-    A computed mean errs by at most `relative` times the mean of absolute values, which may be
-    larger than it by `cancelled`. Actions within `tie` count as equal.
+    Attributes:
+        bias: h.
+        mean: The expectation of h after the afterstate's swaps.
+        upper: An upper bound on the greatest `mean` that further swaps and discards can reach.
+        best: An edge to the afterstate that has it.
+        rounding: A computed mean errs by at most this times the mean of the absolute values.
+        cancellation: The most by which the mean of the absolute values exceeds the absolute mean.
+        tie: Q-values that differ by no more than this count as equal.
     """
 
-    value: np.ndarray
+    bias: np.ndarray
     mean: np.ndarray
-    top: np.ndarray
+    upper: np.ndarray
     best: np.ndarray
-    relative: float
-    cancelled: float
+    rounding: float
+    cancellation: float
     tie: float
 
 
 @kernel
-def _weigh_runs(p_s: np.ndarray, odds: np.ndarray) -> None:
-    for run in range(len(odds)):
-        odds[run, _FAILS], odds[run, _HOLDS] = run_probabilities(run, p_s)
+def _write_run_probabilities(p_s: np.ndarray, run_table: np.ndarray) -> None:
+    for run in range(len(run_table)):
+        run_table[run, _FAILS], run_table[run, _HOLDS] = run_probabilities(run, p_s)
 
 
 def run_probability_table(p_s: np.ndarray) -> np.ndarray:
-    """For every set of swapping nodes, the probabilities that such a run is lost and that it holds."""
-    odds = np.empty((1 << len(p_s), 2))
-    _weigh_runs(p_s, odds)
-    return odds
+    """For each set of swapping nodes, the probabilities that such a run fails and that it holds."""
+    run_table = np.empty((1 << len(p_s), 2))
+    _write_run_probabilities(p_s, run_table)
+    return run_table
 
 
 @kernel
-def _average(model: Model, at: AfterstateValues, x: int) -> None:
+def _expectation(model: Model, values: AfterstateValues, x: int) -> None:
     row = x - len(model.must_act)
     if row < 0:
-        at.mean[x] = at.value[x]
+        values.mean[x] = values.bias[x]
     else:
-        trials, odds = model.graph.trials, model.odds
+        trials, table, mean = model.graph.trials, model.run_table, values.mean
         run, lost, held = trials[row, RUN], trials[row, LOST], trials[row, HELD]
-        at.mean[x] = odds[run, _FAILS] * at.mean[lost] + odds[run, _HOLDS] * at.mean[held]
+        mean[x] = table[run, _FAILS] * mean[lost] + table[run, _HOLDS] * mean[held]
 
 
 @kernel
-def _error(model: Model, at: AfterstateValues, x: int) -> float:
-    return (x >= len(model.must_act)) * at.relative * (abs(at.mean[x]) + at.cancelled)
+def _rounding_error(model: Model, values: AfterstateValues, x: int) -> float:
+    has_swaps = x >= len(model.must_act)
+    return has_swaps * values.rounding * (abs(values.mean[x]) + values.cancellation)
 
 
 @kernel
-def _best_edge(edges: Edges, at: AfterstateValues, x: int) -> tuple[float, int]:
-    top, best = -np.inf, 0
+def _best_edge(edges: Edges, values: AfterstateValues, x: int) -> tuple[float, int]:
+    upper, best = -np.inf, 0
     for j in range(edges.start[x], edges.start[x + 1]):
         edge = edges.to[j]
-        top, best = (at.top[edge >> 1], edge) if at.top[edge >> 1] > top else (top, best)
-    return top, at.best[best >> 1] ^ (best & 1)
+        value = values.upper[edge >> 1]
+        upper, best = (value, edge) if value > upper else (upper, best)
+    return upper, values.best[best >> 1] ^ (best & 1)
 
 
 @kernel
-def _choose_join(model: Model, at: AfterstateValues, x: int) -> None:
-    top, best = _best_edge(model.graph.joins, at, x)
-    own = at.mean[x] + _error(model, at, x)
-    stops = own > top and not (x < len(model.must_act) and model.must_act[x])
-    at.top[x], at.best[x] = (own, 2 * x) if stops else (top, best)
+def _maximize_join(model: Model, values: AfterstateValues, x: int) -> None:
+    upper, best = _best_edge(model.graph.joins, values, x)
+    own = values.mean[x] + _rounding_error(model, values, x)
+    stops = own > upper and not (x < len(model.must_act) and model.must_act[x])
+    values.upper[x], values.best[x] = (own, 2 * x) if stops else (upper, best)
 
 
 @kernel
-def _choose_drop(model: Model, at: AfterstateValues, s: int) -> None:
-    top, best = _best_edge(model.graph.drops, at, s)
-    if top > at.top[s]:
-        at.top[s], at.best[s] = top, best
+def _maximize_drop(model: Model, values: AfterstateValues, s: int) -> None:
+    upper, best = _best_edge(model.graph.drops, values, s)
+    if upper > values.upper[s]:
+        values.upper[s], values.best[s] = upper, best
 
 
 @kernel
-def average(model: Model, at: AfterstateValues, low: int, high: int) -> None:
+def expectations(model: Model, values: AfterstateValues, low: int, high: int) -> None:
     """The means of these afterstates, once those with fewer swaps have theirs."""
     for x in range(low, high):
-        _average(model, at, x)
+        _expectation(model, values, x)
 
 
 @kernel
-def choose_joins(model: Model, at: AfterstateValues, low: int, high: int) -> None:
+def maximize_joins(model: Model, values: AfterstateValues, low: int, high: int) -> None:
     """The best further swaps from these afterstates, once those with more have theirs."""
     for x in range(high - 1, low - 1, -1):
-        _choose_join(model, at, x)
+        _maximize_join(model, values, x)
 
 
 @kernel
-def choose_drops(model: Model, at: AfterstateValues, low: int, high: int) -> None:
+def maximize_drops(model: Model, values: AfterstateValues, low: int, high: int) -> None:
+    """The best discards from these slot states, once those with fewer links have theirs."""
     for s in model.graph.drop_order[low:high]:
-        _choose_drop(model, at, s)
+        _maximize_drop(model, values, s)
 
 
 @kernel
-def _path_of(model: Model, d: int) -> tuple[float, float, int]:
-    """The probabilities that the decision state's path is lost and holds, and its delivery."""
+def _delivery_attempt(model: Model, d: int) -> tuple[float, float, int]:
+    """The probabilities that swapping from end to end fails and holds, and the reward's index."""
     path = max(model.graph.paths[d], 0)
     run = path & ((1 << model.repeaters) - 1)
-    return model.odds[run, _FAILS], model.odds[run, _HOLDS], DELIVERED - (path >> model.repeaters)
+    fails, holds = model.run_table[run, _FAILS], model.run_table[run, _HOLDS]
+    return fails, holds, DELIVERED - (path >> model.repeaters)
 
 
 @kernel
-def _with_path(model: Model, at: AfterstateValues, d: int, rest: float) -> tuple[float, float]:
-    """The mean value of a try at delivery that leaves `rest` if it fails, and its error."""
-    fails, holds, delivery = _path_of(model, d)
-    pay = at.value[delivery]
-    size = holds * reward_magnitude(pay) + fails * (abs(rest) + at.cancelled)
-    return holds * pay + fails * rest, (model.repeaters > 0 or pay != 1) * at.relative * size
+def _delivery_value(
+    model: Model, values: AfterstateValues, d: int, rest: float
+) -> tuple[float, float]:
+    """The Q-value of a delivery attempt whose failure is worth `rest`, and its rounding error."""
+    fails, holds, delivery = _delivery_attempt(model, d)
+    reward = values.bias[delivery]
+    size = holds * reward_magnitude(reward) + fails * (abs(rest) + values.cancellation)
+    rounded = model.repeaters > 0 or reward != 1
+    return holds * reward + fails * rest, rounded * values.rounding * size
 
 
 @kernel
-def _worth(model: Model, at: AfterstateValues, d: int, choice: int) -> tuple[float, float]:
-    if choice & 1:
-        return _with_path(model, at, d, at.mean[choice >> 2])
-    return at.mean[choice >> 2], _error(model, at, choice >> 2)
+def _q_value(model: Model, values: AfterstateValues, d: int, action: int) -> tuple[float, float]:
+    """The expectation of h after this action, and its rounding error."""
+    if action & 1:
+        return _delivery_value(model, values, d, values.mean[action >> 2])
+    return values.mean[action >> 2], _rounding_error(model, values, action >> 2)
 
 
 @kernel
-def _choose(model: Model, at: AfterstateValues, d: int, kept: int) -> tuple[int, float, float]:
-    """The best choice, a floor under its value, and a ceiling over them all.
+def _greedy_action(
+    model: Model, values: AfterstateValues, d: int, incumbent: int
+) -> tuple[int, float, float]:
+    """The greedy action, a lower bound on its Q-value, and an upper bound on every action's.
 
-    The one that is `kept` stays unless it is beaten by more than a tie.
+    The `incumbent` stays unless it is beaten by more than a tie, so policy iteration cannot cycle.
     """
     start, options = model.graph.options
-    top, best, j = -np.inf, 0, start[d]
+    upper, best, j = -np.inf, 0, start[d]
     while j < start[d + 1] and options[j] & 1:
-        mean, error = _with_path(model, at, d, at.top[options[j] >> 2])
-        top, best = (mean + error, options[j]) if mean + error > top else (top, best)
+        mean, error = _delivery_value(model, values, d, values.upper[options[j] >> 2])
+        upper, best = (mean + error, options[j]) if mean + error > upper else (upper, best)
         j += 1
     for k in range(j, start[d + 1]):
-        option = options[k]
-        top, best = (at.top[option >> 2], option) if at.top[option >> 2] > top else (top, best)
-    mean, error = _worth(model, at, d, kept)
-    if top > mean + error + at.tie:
-        rival = 2 * at.best[best >> 2] ^ (best & 3)
-        rival_mean, rival_error = _worth(model, at, d, rival)
-        if rival_mean - rival_error > mean + error + at.tie:
-            return rival, rival_mean - rival_error, top
-    return kept, mean - error, max(top, mean + error)
+        value = values.upper[options[k] >> 2]
+        upper, best = (value, options[k]) if value > upper else (upper, best)
+    mean, error = _q_value(model, values, d, incumbent)
+    if upper > mean + error + values.tie:
+        greedy = 2 * values.best[best >> 2] ^ (best & 3)
+        greedy_mean, greedy_error = _q_value(model, values, d, greedy)
+        if greedy_mean - greedy_error > mean + error + values.tie:
+            return greedy, greedy_mean - greedy_error, upper
+    return incumbent, mean - error, max(upper, mean + error)
 
 
 @kernel
-def choose_best(
-    model: Model, at: AfterstateValues, chosen: np.ndarray, bounds: np.ndarray, low: int, high: int
+def improve_policy(
+    model: Model,
+    values: AfterstateValues,
+    policy: np.ndarray,
+    q_bounds: np.ndarray,
+    low: int,
+    high: int,
 ) -> int:
-    """Update these decision states' `chosen` actions and `bounds`. Returns how many changed."""
+    """Make the policy greedy in these decision states. Returns how many actions changed."""
     changed = 0
     for d in range(low, high):
-        choice, bounds[d, 0], bounds[d, 1] = _choose(model, at, d, chosen[d])
-        changed += choice != chosen[d]
-        chosen[d] = choice
+        action, q_bounds[d, 0], q_bounds[d, 1] = _greedy_action(model, values, d, policy[d])
+        changed += action != policy[d]
+        policy[d] = action
     return changed
 
 
 @kernel
-def choose_swap_asap(graph: Graph, best: np.ndarray, chosen: np.ndarray) -> None:
+def swap_asap_policy(graph: Graph, best: np.ndarray, policy: np.ndarray) -> None:
+    """Write swap-asap into `policy`. `best` is work space."""
     start, joins = graph.joins
     for x in range(len(best) - 1, -1, -1):
         best[x] = 2 * x
         if start[x] < start[x + 1]:
             best[x] = best[joins[start[x]] >> 1] ^ (joins[start[x]] & 1)
-    for d in range(len(chosen)):
+    for d in range(len(policy)):
         option = graph.options.to[graph.options.start[d]]
-        chosen[d] = 2 * best[option >> 2] ^ (option & 3)
+        policy[d] = 2 * best[option >> 2] ^ (option & 3)
 
 
 @kernel
-def choose_oldest_first(
+def improve_oldest_first(
     model: Model,
-    at: AfterstateValues,
+    values: AfterstateValues,
     ranked: Edges,
-    pay: np.ndarray,
-    chosen: np.ndarray,
+    reward: np.ndarray,
+    policy: np.ndarray,
     low: int,
     high: int,
 ) -> None:
-    """Choose and revalue the states of these ranks in turn, so that each sees the older ones' news.
+    """A Gauss–Seidel backup of the states of these ranks of age, from the oldest links down.
 
-    It needs a cutoff, with which the j-th generation leads to the j-th decision state.
+    Each state sees the new values of older ones. `reward` is by slot state, less the gain. It needs
+    a cutoff, with which the j-th outcome of generation is the j-th decision state.
     """
     start = model.states.start
     for rank in range(high - 1, max(low, 1) - 1, -1):
         members = ranked.to[ranked.start[rank] : ranked.start[rank + 1]]
         for x in members:
-            if x < len(pay):
-                total = pay[x]
+            if x < len(reward):
+                total = reward[x]
                 for d in range(start[x], start[x + 1]):
-                    chosen[d], floor, ceiling = _choose(model, at, d, chosen[d])
-                    total += model.probability[d] * (floor + ceiling) / 2
-                at.value[x] = total
+                    policy[d], lower, upper = _greedy_action(model, values, d, policy[d])
+                    total += model.probability[d] * (lower + upper) / 2
+                values.bias[x] = total
         for x in members:
-            _average(model, at, x)
+            _expectation(model, values, x)
         for k in range(len(members) - 1, -1, -1):
-            _choose_join(model, at, members[k])
+            _maximize_join(model, values, members[k])
         for x in members:
             if x < len(model.graph.drop_order):
-                _choose_drop(model, at, x)
+                _maximize_drop(model, values, x)
 
 
 @kernel
-def best_residuals(
-    model: Model, at: AfterstateValues, bounds: np.ndarray, out: np.ndarray, low: int, high: int
+def bellman_residuals(
+    model: Model,
+    values: AfterstateValues,
+    q_bounds: np.ndarray,
+    out: np.ndarray,
+    low: int,
+    high: int,
 ) -> None:
-    """Lh − h and its allowance, in `out`'s two rows, for the chosen actions and the best alike."""
-    start, decided, value = model.states.start, model.states.decided, at.value
+    """Write Lh − h and its rounding error in `out`'s rows. They hold for the greedy policy too."""
+    start, decided, bias = model.states.start, model.states.decided, values.bias
     for s in range(low, high):
-        total, lost, allowance = 0.0, 0.0, 0.0
+        total, compensation, error = 0.0, 0.0, 0.0
         for j in range(start[s], start[s + 1]):
-            floor, ceiling, probability = (
-                bounds[decided[j], 0],
-                bounds[decided[j], 1],
-                model.probability[j],
+            lower, upper = q_bounds[decided[j], 0], q_bounds[decided[j], 1]
+            probability = model.probability[j]
+            total, compensation = compensated_add(
+                total, compensation, probability * ((lower + upper) / 2 - bias[s])
             )
-            total, lost = add_exactly(total, lost, probability * ((floor + ceiling) / 2 - value[s]))
-            if floor != value[s] or ceiling != value[s]:  # to stay put adds exactly nothing
-                size = abs(floor) + abs(value[s])
-                allowance += probability * (
-                    (ceiling - floor) * (0.5 + at.relative) + at.relative * size
+            if lower != bias[s] or upper != bias[s]:  # a self-loop adds exactly 0
+                size = abs(lower) + abs(bias[s])
+                error += probability * (
+                    (upper - lower) * (0.5 + values.rounding) + values.rounding * size
                 )
-        out[0, s], out[1, s] = total + lost, allowance
+        out[0, s], out[1, s] = total + compensation, error
 
 
 @kernel
 def back_up(
-    model: Model, at: AfterstateValues, chosen: np.ndarray, bounds: np.ndarray, out: np.ndarray
+    model: Model,
+    values: AfterstateValues,
+    policy: np.ndarray,
+    q_bounds: np.ndarray,
+    out: np.ndarray,
 ) -> int:
     """A whole backup in one call, for a graph so small that calls would cost more than the work."""
-    average(model, at, 0, len(at.mean))
-    choose_joins(model, at, 0, len(at.mean))
-    choose_drops(model, at, 0, len(model.graph.drop_order))
-    changed = choose_best(model, at, chosen, bounds, 0, len(chosen))
-    best_residuals(model, at, bounds, out, 0, len(model.must_act))
+    expectations(model, values, 0, len(values.mean))
+    maximize_joins(model, values, 0, len(values.mean))
+    maximize_drops(model, values, 0, len(model.graph.drop_order))
+    changed = improve_policy(model, values, policy, q_bounds, 0, len(policy))
+    bellman_residuals(model, values, q_bounds, out, 0, len(model.must_act))
     return changed
 
 
 @kernel
 def count_runs(graph: Graph, runs: np.ndarray) -> None:
+    """Write the number of runs in each afterstate."""
     count = len(runs) - len(graph.trials)
     for x in range(len(runs)):
         runs[x] = 0 if x < count else 1 + runs[graph.trials[x - count, HELD]]
@@ -272,32 +316,33 @@ def count_runs(graph: Graph, runs: np.ndarray) -> None:
 
 @kernel
 def count_outcomes(
-    states: Listed, runs: np.ndarray, chosen: np.ndarray, out: np.ndarray, low: int, high: int
+    states: Listed, runs: np.ndarray, policy: np.ndarray, out: np.ndarray, low: int, high: int
 ) -> None:
+    """Write the number of transitions that `list_transitions` gives each of these slot states."""
     for s in range(low, high):
         total = 0
         for j in range(states.start[s], states.start[s + 1]):
-            choice = chosen[states.decided[j]]
-            total += (1 << runs[choice >> 2]) + (choice & 1)
+            action = policy[states.decided[j]]
+            total += (1 << runs[action >> 2]) + (action & 1)
         out[s] = total
 
 
 @kernel
-def follow(model: Model, chosen: np.ndarray, out: Rows, low: int, high: int) -> None:
-    """List where each generation of these slot states leads when the chosen action follows it."""
+def list_transitions(model: Model, policy: np.ndarray, out: Rows, low: int, high: int) -> None:
+    """Write these slot states' rows of the policy's transition matrix."""
     (start, to, probability), trials, count = out, model.graph.trials, len(model.must_act)
     end = start[low]
     for j in range(model.states.start[low], model.states.start[high]):
-        d, left = model.states.decided[j], model.probability[j]
-        if chosen[d] & 1:
-            fails, holds, to[end] = _path_of(model, d)
-            probability[end], left, end = left * holds, left * fails, end + 1
-        first, to[end], probability[end] = end, chosen[d] >> 2, left
+        d, weight = model.states.decided[j], model.probability[j]
+        if policy[d] & 1:
+            fails, holds, to[end] = _delivery_attempt(model, d)
+            probability[end], weight, end = weight * holds, weight * fails, end + 1
+        first, to[end], probability[end] = end, policy[d] >> 2, weight
         end += 1
-        while to[first] >= count:  # all these have as many runs still to bernoulli
+        while to[first] >= count:  # all of these have the same number of runs left to resolve
             for k in range(first, end):
                 row = to[k] - count
                 run, to[k], to[end] = trials[row, RUN], trials[row, LOST], trials[row, HELD]
-                probability[end] = probability[k] * model.odds[run, _HOLDS]
-                probability[k] *= model.odds[run, _FAILS]
+                probability[end] = probability[k] * model.run_table[run, _HOLDS]
+                probability[k] *= model.run_table[run, _FAILS]
                 end += 1

@@ -1,19 +1,23 @@
-"""The rate of pay of the chain that restarts at each delivery, with a proven bracket.
+"""The gain of an average-reward MDP, between proven bounds.
 
-Let a delivery pay 1 and empty the chain. Its gain, the pay per slot, is g = 1/T. For values h on
-slot states, with h(empty) = 0 and h(delivered) = 1, let (Lh)(s) be the mean of h one slot after s,
-under a fixed policy or under the best action. Then for any h at all,
+The gain g is the long-run reward per slot. If each delivery is rewarded with 1, then g = 1/T for
+the mean delivery time T. The bias h holds the relative values of the slot states, with the empty
+chain as the reference state: h(empty) = 0. A delivery leads back there, so it is treated as a
+terminal entry of h that holds its reward.
 
-    min (Lh − h)  ≤  g  ≤  max (Lh − h),
+Let L be the Bellman operator: (Lh)(s) is the expectation of h one slot after s, under the best
+action, or under a fixed policy's. The optimality equation is Lh = h + g. For any h at all,
 
-and where the two meet, T(s) = (1 − h(s)) / g. So nothing rests on how h was found: the bracket is
-the proof, once each entry of Lh − h is widened by what rounding may have done to it.
+    min (Lh − h)  ≤  g  ≤  max (Lh − h).
 
-All this holds for any pay, such as secret key: then h(delivered) is the pay of that delivery's age.
+These are Odoni's bounds (Puterman, Markov Decision Processes, section 8.5). They hold however h was
+found, so they are the proof of every result, once each entry of the residual Lh − h is widened by
+a bound on its rounding error. With rewards of 1, the mean time from s is T(s) = (1 − h(s)) / g.
 
-That allowance is relative to h(s), which may be far above g. Then h is steered to where Lh − h
-lies below g by a few allowances, which proves the upper end, and again above g for the lower end.
-The steering is a small bonus paid in each state, and barely moves g: states of high h are rare.
+The rounding error is relative to h(s), which may be far above g, so it can keep the bounds apart.
+Then each state's reward is perturbed by a few times its rounding error: upward, which puts the
+true residual below g by that much and proves the upper bound, and then downward for the lower one.
+The perturbation barely moves g, since states of high h are rare.
 """
 
 import math
@@ -26,9 +30,9 @@ from repeater_gym.chain import Chain
 from repeater_gym.slot.dynamics import parameters_of
 from repeater_gym.support.jit import kernel
 
-TOLERANCE = 1e-9  # the bracket's width, relative to g
+TOLERANCE = 1e-9  # the distance between the bounds, relative to g
 _WORST_TOLERANCE = 1e-4  # past this, an error is more use than an answer
-_PATIENCE = 40  # rounds that bring no progress, before giving up
+_PATIENCE = 40  # iterations without progress, before giving up
 
 
 class PrecisionError(ValueError):
@@ -37,31 +41,38 @@ class PrecisionError(ValueError):
 
 @dataclass
 class Iterate:
-    """The iterate. Each array has an entry for each slot state, and then one for each delivery.
+    """The current estimate of the gain and the bias.
 
-    `lag` is −∂h/∂g, with which a better g corrects every value at once.
+    Attributes:
+        gain: g.
+        bias: h, with an entry for each slot state, and then one for each age of a delivery.
+        hitting_time: The mean number of slots to the reference state, which is −∂h/∂g. With it, a
+            correction of g is carried to all of h at once.
+        perturbation: What is added to each slot state's reward: see the module's docstring.
     """
 
     gain: float
-    value: np.ndarray
-    lag: np.ndarray
-    bonus: np.ndarray
+    bias: np.ndarray
+    hitting_time: np.ndarray
+    perturbation: np.ndarray
 
     @classmethod
-    def start(cls, count: int, pay: np.ndarray) -> "Iterate":
-        """`pay` is by a delivery's age, and at most 1."""
-        value = np.concatenate([np.zeros(count), pay[::-1]])
-        return cls(0.0, value, np.zeros_like(value), np.zeros(count))
+    def start(cls, count: int, reward: np.ndarray) -> "Iterate":
+        """h = 0 in `count` slot states. `reward` is by a delivery's age, and at most 1."""
+        bias = np.concatenate([np.zeros(count), reward[::-1]])
+        return cls(0.0, bias, np.zeros_like(bias), np.zeros(count))
 
 
 @dataclass(frozen=True)
-class Bracket:
+class GainBounds:
+    """A lower and an upper bound on the gain."""
+
     low: float
     high: float
 
     @property
     def width(self) -> float:
-        """Relative to g."""
+        """The distance between the bounds, relative to g."""
         return self.high / self.low - 1 if self.low > 0 else math.inf
 
     def rate(self, gain: float) -> tuple[float, float]:
@@ -91,71 +102,75 @@ def rounding(chain: Chain) -> float:
     p, p_s, *_ = parameters_of(chain)
     if np.log10(p).sum() + np.log10(p_s).sum() < -250:
         raise PrecisionError(
-            f"The error bound cannot be met in double precision: with {chain}, the probability of a "
-            "delivery is too small to represent. Give larger p or p_s."
+            f"The error bound cannot be met in double precision: with {chain}, the probability of "
+            "a delivery is too small to represent. Give larger p or p_s."
         )
     return (12 * chain.n + 8) * 2.0**-53
 
 
 @kernel
-def reward_magnitude(pay: float) -> float:
-    """What `rounding` is relative to. A pay other than 1 has an error of its own, relative to 1."""
-    return abs(pay) + (pay != 1 and pay != 0)
+def reward_magnitude(reward: float) -> float:
+    """What `rounding` is relative to. A reward other than 0 or 1 is itself rounded, as 1 is."""
+    return abs(reward) + (reward != 1 and reward != 0)
 
 
 @kernel
-def add_exactly(total: float, lost: float, term: float) -> tuple[float, float]:
-    """Add to a sum that keeps what rounding took, so that its error does not grow with it."""
+def compensated_add(total: float, compensation: float, term: float) -> tuple[float, float]:
+    """A step of compensated summation (Knuth's TwoSum). The sum is `total + compensation`."""
     new = total + term
     part = new - total
-    return new, lost + ((total - (new - part)) + (term - part))
+    return new, compensation + ((total - (new - part)) + (term - part))
 
 
 @kernel
-def _extremes(
-    residual: np.ndarray, allowance: np.ndarray, bonus: np.ndarray, gain: float
+def _odoni_bounds(
+    residual: np.ndarray, error: np.ndarray, perturbation: np.ndarray, gain: float
 ) -> tuple[float, float, float]:
-    """The bracket, and how far the worst state is from its equation, beyond its allowance."""
-    low, high, unsettled = np.inf, -np.inf, 0.0
+    """The two bounds, and the largest violation of Lh = h + g beyond the rounding `error`."""
+    low, high, worst = np.inf, -np.inf, 0.0
     for s in range(len(residual)):
         if not abs(residual[s]) < np.inf:
             return -np.inf, np.inf, np.inf
-        low = min(low, residual[s] - allowance[s])
-        high = max(high, residual[s] + allowance[s])
-        unsettled = max(unsettled, abs(residual[s] + bonus[s] - gain) - allowance[s])
-    return low, high, unsettled
+        low = min(low, residual[s] - error[s])
+        high = max(high, residual[s] + error[s])
+        worst = max(worst, abs(residual[s] + perturbation[s] - gain) - error[s])
+    return low, high, worst
 
 
-def unsettled(iterate: Iterate, residual: np.ndarray, allowance: np.ndarray) -> float:
-    """How far the iterate is from solving its equations, in units of what is good enough."""
-    distance = _extremes(residual, allowance, iterate.bonus, iterate.gain)[2]
+def bellman_error(iterate: Iterate, residual: np.ndarray, error: np.ndarray) -> float:
+    """The largest violation of Lh = h + g, scaled so that 1 or less counts as converged."""
+    distance = _odoni_bounds(residual, error, iterate.perturbation, iterate.gain)[2]
     return distance / (TOLERANCE / 8 * abs(iterate.gain)) if iterate.gain else math.inf
 
 
-def close_bracket(
+def tighten_bounds(
     iterate: Iterate,
     backup: Callable[[], tuple[np.ndarray, np.ndarray]],
     improve: Callable[[], None],
     report: Callable[[float], None],
-) -> Bracket:
-    """Improve the iterate until the bracket is narrow, or has stopped narrowing.
+) -> GainBounds:
+    """Iterate until Odoni's bounds are within `TOLERANCE` of each other, or stop closing.
 
-    `backup` returns Lh − h and its allowance for rounding. `report` is told the share done.
+    Args:
+        iterate: The estimate, which `improve` updates in place.
+        backup: Returns the residual Lh − h, and a bound on the rounding error of each entry.
+        improve: Moves the iterate toward a solution of Lh = h + g.
+        report: Is told the share of the work that is done.
     """
     high = 1.0  # a slot delivers at most once
-    for steering in (0, 4, -4):
-        best, idle = math.inf, 0
-        while idle < _PATIENCE:
+    for scale in (0, 4, -4):
+        best, stalled = math.inf, 0
+        while stalled < _PATIENCE:
             improve()
-            residual, allowance = backup()
-            low, top, _ = _extremes(residual, allowance, iterate.bonus, iterate.gain)
-            bracket = Bracket(low, high := min(high, top))
-            if bracket.width <= TOLERANCE:
-                return bracket
-            report(max(0, math.log(min(bracket.width, 1), TOLERANCE)))
-            distance = unsettled(iterate, residual, allowance)
+            residual, error = backup()
+            low, upper, _ = _odoni_bounds(residual, error, iterate.perturbation, iterate.gain)
+            bounds = GainBounds(low, high := min(high, upper))
+            if bounds.width <= TOLERANCE:
+                return bounds
+            report(max(0, math.log(min(bounds.width, 1), TOLERANCE)))
+            distance = bellman_error(iterate, residual, error)
             if distance <= 1:
                 break
-            best, idle = (distance, 0) if distance < 0.999 * best else (best, idle + 1)
-        iterate.bonus = (4 if steering == 0 else -4) * allowance
-    return bracket
+            best, stalled = (distance, 0) if distance < 0.999 * best else (best, stalled + 1)
+        iterate.perturbation = (4 if scale == 0 else -4) * error
+    return bounds

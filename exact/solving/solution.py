@@ -45,14 +45,14 @@ class Solution:
     error_bound: float
     _bunched: bool
     _slots: np.ndarray
-    _values: np.ndarray  # h(s), which for time is 1 − T(s)/T
+    _values: np.ndarray  # the bias h(s), which for time is 1 − T(s)/T
     _decisions: np.ndarray
     _actions: np.ndarray
     _key_rate: tuple[float, float] | None = None  # and its bound
 
     @property
     def rate(self) -> float:
-        """The greatest mean pay a slot: secret bits, or with no objective, deliveries."""
+        """The optimal gain: secret bits per slot, or with no objective, deliveries per slot."""
         return (self._key_rate or rate_of(self.delivery_time, self.error_bound))[0]
 
     @property
@@ -77,7 +77,7 @@ class Solution:
         return self._slots_left(self._action_values(obs))
 
     def action_losses(self, obs: Any) -> np.ndarray:
-        """By Discrete action, the slots that it loses against the best one.
+        """By Discrete action, its regret: the slots that it loses against the best one.
 
         For secret key, those are the slots in which the optimum would earn what the action costs.
         """
@@ -136,7 +136,7 @@ class Solution:
         return 1 + (1 - values) * self.delivery_time
 
     def _mean_values(self, decisions: np.ndarray, bits: np.ndarray) -> np.ndarray:
-        """The mean of h after each decision state and action."""
+        """The Q-values: the expectation of the bias after each decision state and action."""
         rows = outcomes(self.chain, decisions, bits)
         slots = looked_up(self._slot_table, rows.to)
         if len(unknown := np.flatnonzero((slots == MISSING) & (rows.to >= 0))):

@@ -6,10 +6,7 @@ import numpy as np
 
 from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.exact import memory
-from repeater_gym.exact.building.transitions import (
-    delivery_ages,
-    reward_by_age,
-)
+from repeater_gym.exact.building.transitions import delivery_ages, reward_by_age
 from repeater_gym.exact.solving.search import Search
 from repeater_gym.exact.solving.solution import Solution
 from repeater_gym.support import checks
@@ -27,7 +24,8 @@ def solve(
 
     Args:
         chain: The chain.
-        method: "value" or "policy" iteration. They agree within their bounds.
+        method: "value" for relative value iteration, in the form of modified policy iteration, or
+            "policy" for policy iteration. They agree within their bounds.
         threads: By default, one for each core. The result does not depend on it.
         progress: Whether a long solve shows a bar on stderr. By default, on a terminal.
 
@@ -39,17 +37,17 @@ def solve(
     threads = thread_count(threads)
     with Progress(progress) as bar:
         search, report = Search(chain, threads, bar), partial(bar.update, "Solving")
-        bracket = search.optimize(reward_by_age(chain), method == "policy", report)
+        bounds = search.optimize(reward_by_age(chain), method == "policy", report)
         gain, key = search.iterate.gain, None
         if chain.objective:
-            key = bracket.rate(gain)
-            bracket, timed = search.followed().gain(np.ones(delivery_ages(chain)), report)
+            key = bounds.rate(gain)
+            bounds, timed = search.policy_chain().gain(np.ones(delivery_ages(chain)), report)
             gain = timed.gain
         states, actions = search.structure.states, search.actions()
     solution = Solution(
-        chain, method, *bracket.delivery_time(gain), search.structure.shape.bunched,
-        states.slots, search.iterate.value[: len(states.slots)], states.decisions, actions, key,
+        chain, method, *bounds.delivery_time(gain), search.structure.shape.bunched,
+        states.slots, search.iterate.bias[: len(states.slots)], states.decisions, actions, key,
     )  # fmt: skip
-    # The factor leaves room for the tables that a solution makes when it is first used.
+    # The factor allows for the tables that a solution makes when it is first used.
     SOLVED.put(chain, solution, 4096 + 128 * (len(states.slots) + len(actions)))
     return solution

@@ -80,8 +80,8 @@ def test_the_best_key_rate_is_that_of_a_linear_program_on_the_plain_rules(chain)
 def test_a_policys_key_fidelity_and_mistakes_are_those_of_the_plain_rules(chain):
     chain = replace(chain, p=np.minimum(chain.p, 0.9))  # so that there is one class of states
     key, deliveries, fidelities = (
-        plain.best_rate(chain, pay, plain.swap_asap)
-        for pay in (key_of(chain), lambda age: 1, fidelity_of(chain))
+        plain.best_rate(chain, reward, plain.swap_asap)
+        for reward in (key_of(chain), lambda age: 1, fidelity_of(chain))
     )
     score = exact.score(chain, "swap-asap")
     assert (score.rate, score.evaluation.fidelity()) == approx((key, fidelities / deliveries))
@@ -117,7 +117,7 @@ def test_no_longer_cutoff_gives_more_key():
     assert exact.solve(replace(KEY, cutoff=KEY.cutoff + 3)).rate == approx(exact.solve(KEY).rate)
 
 
-def test_a_policy_that_delivers_only_what_pays_nothing_has_an_infinite_gap():
+def test_a_policy_that_delivers_only_what_gives_no_key_has_an_infinite_gap():
     chain = Chain(3, 1, 1, 4, swap_age="sum", objective=SecretKey(1, 3))
     score = exact.score(chain, policies.from_rule(chain, lambda links: [1] * (links[0][2] == 2)))
     assert (score.delivery_time, score.rate, score.gap) == (approx(3), 0, math.inf)
@@ -140,7 +140,7 @@ def test_losses_take_the_place_of_times(tmp_path):
     obs = gym.make("RepeaterChain-v0", chain=KEY).reset(options=links)[0]
     best, fastest = exact.solve(KEY), exact.solve(replace(KEY, objective=None))
     assert best.action_losses(obs)[best.policy(obs)] == approx(0, abs=1e-9)
-    assert best.action_losses(obs)[0b11] > 0.01  # to deliver at age 9 pays next to nothing
+    assert best.action_losses(obs)[0b11] > 0.01  # to deliver at age 9 earns next to nothing
     times = fastest.action_times(obs)
     assert fastest.action_losses(obs) == approx(times - times.min(), abs=1e-9)
     with pytest.raises(ValueError, match="action_losses"):
@@ -153,7 +153,7 @@ def test_the_matrices_give_the_best_key_rate():
     mdp = exact.mdp(Chain.for_key(3, 0.1, 1, f_new=0.99, tau=50))
     value = np.zeros(len(mdp.slot_states))
     for _ in range(500):
-        worth = mdp.pay + mdp.outcomes @ value
+        worth = mdp.reward + mdp.outcomes @ value
         value = mdp.generation @ np.maximum.reduceat(worth, mdp.first_choice[:-1])
         rate, value = value[0], value - value[0]
     assert rate == approx(0.02699858103)  # from the reference values

@@ -15,7 +15,7 @@ from repeater_gym.exact.solving import direct, markov
 
 @policies.batched
 def only_new_links(obs):
-    """Each link then keeps a clock of its own, and the clocks drift apart slowly."""
+    """Each link then has a cycle of its own, and the cycles' phases drift apart slowly."""
     held, _, age, _ = obs.reshape(len(obs), -1, 4).transpose(2, 0, 1)
     return ((held > 0) & (age == 0)).all(axis=1) * (2 ** (held.shape[1] // 2 - 1) - 1)
 
@@ -40,7 +40,7 @@ def test_a_slow_policy_has_its_time_its_bound_and_its_mistakes(chain):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(direct, "WHOLE_UP_TO", 0)
+    monkeypatch.setattr(direct, "COMPLETE_UP_TO", 0)
     monkeypatch.setattr(direct, "_FIRST_FILL", 1)
     monkeypatch.setattr(distribution, "_BYTES_OF_SQUARES", 2**60)
 
@@ -71,7 +71,7 @@ def test_both_methods_reach_the_optimum_by_direct_solves(method, as_if_large, mo
     assert type(time) is float and time == approx(8.316613772)  # reference.csv
 
 
-def test_with_no_room_for_a_direct_solve_the_refusal_says_so(as_if_large, monkeypatch):
-    monkeypatch.setattr(direct, "_BYTES_AN_UNKNOWN", memory.available())
+def test_with_no_memory_for_a_direct_solve_the_refusal_says_so(as_if_large, monkeypatch):
+    monkeypatch.setattr(direct, "_BYTES_PER_UNKNOWN", memory.available())
     with pytest.raises(exact.TooLargeError, match=r"mix too slowly.*simulate"):
         exact.evaluate(Chain(3, 0.99, 0.5, 60), only_new_links)

@@ -53,9 +53,9 @@ def test_a_time_past_double_precision_is_an_error_that_says_so():
             work(Chain(5, 1e-100, 0.5, 2))
 
 
-def test_a_loose_bracket_still_holds_the_truth(monkeypatch):
+def test_loose_bounds_still_hold_the_truth(monkeypatch):
     monkeypatch.setattr(gain, "TOLERANCE", 5e-5)
-    monkeypatch.setattr(markov, "_SWEEPS_A_ROUND", 1)
+    monkeypatch.setattr(markov, "_SWEEPS_PER_ROUND", 1)
     result = exact.evaluate(Chain(5, 0.5, 0.5, 2), "swap-asap")
     assert 1e-7 < abs(result.delivery_time - 28.19305618) <= result.error_bound
 
