@@ -34,7 +34,7 @@ def chain_of(kind: str, n: int, cutoff: int, tries: float, p_s: float) -> Chain:
     if kind == "uneven, discards":
         shares = (1, 0.4, 0.7, 0.25, 0.9)[: n - 1]
         return replace(chain, p=[share * tries / cutoff for share in shares], discard=True)
-    if kind == "secret key":  # with the tau that makes this cutoff the greatest age that pays
+    if kind == "secret key":  # with the tau that makes this cutoff the greatest age with key
         tau = 1000 * (cutoff + 0.5) / Chain.for_key(n, f_new=0.99, tau=1000).cutoff
         return Chain.for_key(n, chain.p, p_s, f_new=0.99, tau=tau, cutoff=cutoff)
     return replace(chain, swap_age="sum" if kind == "summed ages" else "max")

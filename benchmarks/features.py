@@ -9,7 +9,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from repeater_gym import Chain, exact, policies
-from repeater_gym.baselines.adapter import RepeaterVecEnv
+from repeater_gym.baselines import RepeaterVecEnv
 
 STEPS = 1_000_000
 SEEDS = (100, 101, 102)

@@ -1,4 +1,10 @@
-"""This checkout beside an install of release 0.1. Each works in a process of its own, in turn."""
+"""The regression benchmark: this checkout beside an install of the last release.
+
+    python benchmarks/release.py
+
+That runs it alone, without Storm. `make bench` includes it. Each side works in a process of its
+own, and they take turns.
+"""
 
 import json
 import os
@@ -10,9 +16,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from timing import Ratio
+from timing import Ratio, print_table
 
-COMMIT = "6cd41b1"
+VERSION, COMMIT = "0.2", "8a2cdd7"
 ROOT = Path(__file__).resolve().parents[1]
 
 WORKS = {
@@ -26,6 +32,8 @@ WORKS = {
     "n=6, cutoff 15": "solving(6, 15)",
     "n=11, no cutoff": "solving(11, None)",
     "n=7, cutoff 6, discards": "solving(7, 6, True)",
+    "n=7, cutoff 6, summed ages": "solving(7, 6, swap_age='sum')",
+    "score swap-asap at n=7": "lambda: exact.score(Chain(7), 'swap-asap', progress=False).gap",
     "10,000 steps of one environment": "stepping(gym.make(ID), 10_000)",
     "100 steps of 1,024": "stepping(gym.make_vec(ID, 1024), 100)",
     "simulate 200,000 episodes": "lambda: simulate(Chain(), 'swap-asap', 200_000, 0).mean",
@@ -76,8 +84,15 @@ def ratios() -> Iterator[Ratio]:
         for name, work in WORKS.items():
             new, old = ours.run(work), theirs.run(work)  # which also compiles
             if new["answer"] and abs(new["answer"] / old["answer"] - 1) > 2e-9:
-                raise SystemExit(f"{name}: we found {new['answer']}, but 0.1 {old['answer']}.")
+                raise SystemExit(
+                    f"{name}: we found {new['answer']}, but release {VERSION} {old['answer']}."
+                )
             rounds = 1 + int(0.05 / ours.run(work)["seconds"])
             turns = [[one.run(work, rounds)["seconds"] for one in (ours, theirs)] for _ in range(7)]
             least = [min(times) for times in zip(*turns, strict=True)]
-            yield Ratio(name, least[0], "release 0.1", least[1], rival=True)
+            yield Ratio(name, least[0], f"release {VERSION}", least[1])
+
+
+if __name__ == "__main__":
+    print_table(ratios())
+    print(f"\nThe answers of release {VERSION} agreed with ours.")

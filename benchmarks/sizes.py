@@ -2,9 +2,8 @@
 
 import math
 import sys
-from pathlib import Path
 
-from release import ROOT, Worker, installed
+from release import ROOT, Worker
 from timing import duration
 
 from repeater_gym import Chain
@@ -12,32 +11,17 @@ from repeater_gym.drawing.formatting import table
 from repeater_gym.exact.building.states import size_of
 from repeater_gym.exact.building.structure import solve_bytes
 
-HEADER = [
-    "release",
-    "n",
-    "cutoff",
-    "decision states",
-    "estimate, GiB",
-    "peak, GiB",
-    "time",
-    "optimum",
-]
+HEADER = ["n", "cutoff", "decision states", "estimate, GiB", "peak, GiB", "time", "optimum"]
 LONG_CUTOFFS = [(10, 4), (8, 8), (7, 12), (6, 24), (5, 60), (4, 100), (4, 400)]
 SIZES = [*((n, 2) for n in (5, 7, 9, 10, 11, 12, 13)), *LONG_CUTOFFS, (12, None), (13, None)]
 KNOWN = {(9, 2): 573.27509, (10, 2): 1258.6543, (11, 2): 2756.0745}  # as in tests/data
 
 
-def row(n: int, cutoff: int | None, package: Path = ROOT) -> list[object]:
-    chain, ours = Chain(n, 0.5, 0.5, cutoff), package == ROOT
-    estimate = f"{solve_bytes(chain, True) / 2**30:.1f}" * ours
-    start = [
-        "this" if ours else "0.1",
-        n,
-        cutoff,
-        f"{size_of(chain).decision_states:,.0f}",
-        estimate,
-    ]
-    with Worker(package) as worker:
+def row(n: int, cutoff: int | None) -> list[object]:
+    chain = Chain(n, 0.5, 0.5, cutoff)
+    estimate = f"{solve_bytes(chain, True) / 2**30:.1f}"
+    start = [n, cutoff, f"{size_of(chain).decision_states:,.0f}", estimate]
+    with Worker(ROOT) as worker:
         done = worker.run(f"solving({n}, {cutoff})", rounds=3 if n <= 9 and cutoff == 2 else 1)
     print(f"solved: n={n}, cutoff {cutoff}", file=sys.stderr)
     if (time := done["answer"]) is None:
@@ -48,4 +32,4 @@ def row(n: int, cutoff: int | None, package: Path = ROOT) -> list[object]:
 
 
 if __name__ == "__main__":
-    print(table(HEADER, [*(row(*size) for size in SIZES), row(12, 2, installed())]))
+    print(table(HEADER, [row(*size) for size in SIZES]))

@@ -1,8 +1,11 @@
 """Timing, and the table of ratios that the benchmarks print."""
 
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+
+from repeater_gym.drawing.formatting import table
 
 
 def best_times(*works: Callable[[], object], rounds: int = 5) -> list[float]:
@@ -37,3 +40,12 @@ class Ratio:
         share = self.ours / self.theirs
         ratio = f"{1 / share:.1f}× as fast" if self.rival else f"{share:.2f}× the time"
         return [self.work, self.peer, duration(self.ours), duration(self.theirs), ratio]
+
+
+def print_table(ratios: Iterable[Ratio]) -> None:
+    """Reports each ratio on stderr as it is timed, and prints them all at the end."""
+    rows = []
+    for ratio in ratios:
+        print(f"timed: {ratio.work}, beside {ratio.peer}", file=sys.stderr)
+        rows.append(ratio.cells())
+    print(table(["work", "peer", "ours", "theirs", "ratio"], rows, names=2))

@@ -15,7 +15,9 @@ import repeater_gym
 from repeater_gym import Chain, exact, simulate
 
 
-def solving(n: int, cutoff: int | None, discard: bool = False) -> Callable[[], float | None]:
+def solving(
+    n: int, cutoff: int | None, discard: bool = False, swap_age: str = "max"
+) -> Callable[[], float | None]:
     """Building included. A chain that is too large gives None."""
     exact.solve(Chain(4, cutoff=55, discard=True))  # compiles what a large chain needs
     structure = next(one for name, one in sys.modules.items() if name.endswith(".structure"))
@@ -23,7 +25,8 @@ def solving(n: int, cutoff: int | None, discard: bool = False) -> Callable[[], f
     def work() -> float | None:
         structure.CACHE.clear()
         try:
-            return exact.solve(Chain(n, 0.5, 0.5, cutoff, discard), progress=False).delivery_time
+            chain = Chain(n, 0.5, 0.5, cutoff, discard, swap_age)
+            return exact.solve(chain, progress=False).delivery_time
         except exact.TooLargeError:
             return None
 
@@ -32,7 +35,7 @@ def solving(n: int, cutoff: int | None, discard: bool = False) -> Callable[[], f
 
 @cache
 def prepared(work: str) -> Callable[[], float | None]:
-    known = {"gym": gym, "ID": ID, "Chain": Chain, "simulate": simulate}
+    known = {"gym": gym, "ID": ID, "Chain": Chain, "exact": exact, "simulate": simulate}
     return eval(work, known | {"solving": solving, "stepping": stepping})
 
 
