@@ -21,9 +21,10 @@ from repeater_gym.exact.building.transitions import (
 from repeater_gym.exact.solving.lookup import looked_up
 from repeater_gym.slot.actions import effective_bits, write_flags
 from repeater_gym.slot.dynamics import (
+    AgeRules,
+    age_rules_of,
     enters_swap,
     has_expired,
-    kernel_cutoff,
     starts_link,
 )
 from repeater_gym.slot.keys import states_of_keys
@@ -90,18 +91,18 @@ class MDP:
 
 
 @kernel
-def _droppable(state: np.ndarray, flags: np.ndarray, cutoff: int) -> int:
+def _droppable(state: np.ndarray, flags: np.ndarray, ages: AgeRules) -> int:
     """The discard bits that would change the outcome of these swaps."""
     repeaters, bits = len(state) - 2, 0
     for left in range(len(flags) - repeaters):
-        lasting = starts_link(state, left) and not has_expired(state, left, cutoff)
+        lasting = starts_link(state, left) and not has_expired(state, left, ages)
         if lasting and not enters_swap(state, left, flags):
             bits |= 1 << (repeaters + left)
     return bits
 
 
 @allocating_kernel
-def _list_actions(states: np.ndarray, count: int, cutoff: int) -> tuple[np.ndarray, np.ndarray]:
+def _list_actions(states: np.ndarray, count: int, ages: AgeRules) -> tuple[np.ndarray, np.ndarray]:
     """How many distinct actions each state has, and those actions, swap-asap's first."""
     flags, counts = np.empty(count, np.int8), np.zeros(len(states), np.int64)
     actions, end = np.empty(len(states), np.int32), 0
@@ -112,7 +113,7 @@ def _list_actions(states: np.ndarray, count: int, cutoff: int) -> tuple[np.ndarr
             actions = with_capacity(actions, end + 1)
             actions[end], counts[d], end = swaps | drops, counts[d] + 1, end + 1
             write_flags(swaps, flags)
-            droppable = _droppable(states[d], flags, cutoff)
+            droppable = _droppable(states[d], flags, ages)
             drops = (drops - droppable) & droppable  # the next subset up, or 0 after the last
             if drops == 0:
                 if swaps == 0:
@@ -148,7 +149,7 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
     def choices(span: tuple[int, int]) -> tuple[Any, ...]:
         keys = decisions[slice(*span)]
         states = states_of_keys(chain, keys)
-        counts, actions = _list_actions(states, flag_count(chain), kernel_cutoff(chain))
+        counts, actions = _list_actions(states, flag_count(chain), age_rules_of(chain))
         rows = outcomes(chain, keys.repeat(counts), actions)
         delivery, reward = rows.sums(rows.to < 0), rows.sums(by_age[(-rows.to).clip(0)])
         to = looked_up(table, rows.to.clip(0)) >> 1

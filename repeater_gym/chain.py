@@ -33,7 +33,7 @@ class Chain:
         discard: Whether the agent may also drop links.
         swap_age: A swapped link is as old as its oldest part ("max", the paper's rule), or as all
             its parts together ("sum"). With the second, a link's age tells its fidelity.
-        objective: `None`, under which a delivery pays 1, or a `SecretKey`.
+        objective: `None`, under which a delivery's reward is 1, or a `SecretKey`.
 
     `p` and `p_s` are kept as one float when all their values are equal, and else as a tuple.
     Numbers may also come as text, tensors or pandas objects.
@@ -77,19 +77,21 @@ class Chain:
         """The chain whose optimum is the most secret key that this hardware can give.
 
         It has summed ages and discards. Unless `cutoff` is given, that is the greatest age at
-        which a delivery still pays, so that no longer one can do better.
+        which a delivery still gives key, so that no longer one can do better.
         """
         key, n = SecretKey(f_new, tau), checks.nodes(n)
         if key.tau == math.inf:
             raise ValueError(
-                "tau is inf, so every delivery pays the same, and the fastest policy gives the "
+                "tau is inf, so every delivery has the same key, and the fastest policy gives the "
                 "most key. Give a finite tau, or solve a plain Chain with cutoff=None."
             )
         check_gives_key(key, n)
         if checks.as_held(cutoff) is None:
             advice = "Give a cutoff, or a smaller tau."
             longest = oldest_age_with_key(key, n)
-            cutoff = checks.whole("The oldest age that pays", longest, 0, checks.MAX_CUTOFF, advice)
+            cutoff = checks.whole(
+                "The oldest age that gives key", longest, 0, checks.MAX_CUTOFF, advice
+            )
         return cls(n, p, p_s, cutoff, True, "sum", key)
 
     def __str__(self) -> str:
@@ -187,7 +189,7 @@ def ages_are_summed(chain: Chain) -> bool:
 
 
 def delivery_reward(chain: Chain, storage_time: Any) -> Any:
-    """What deliveries of this storage_time pay under the chain's objective."""
+    """The reward of deliveries with this storage time, under the chain's objective."""
     return (
         key_bits(chain.objective, chain.n, storage_time)
         if chain.objective

@@ -3,10 +3,10 @@
 A link of fidelity F has the Werner parameter w = (4F − 1)/3. A slot in memory multiplies w by
 exp(−1/tau), and a swap multiplies the w of the links that it joins. So a link over k segments has
 
-    w = w_new^k · exp(−storage_time/tau),
+    w = w_new^k · exp(−t/tau),
 
-where its storage_time counts those slots, and adds up under swaps. The kernels carry w as that integer.
-Where a swap adds the ages too, a link's age is its storage_time, and so a state tells its fidelities.
+where its storage time t counts those slots, and adds up under swaps. The kernels carry t. Where a
+swap adds the ages too, a link's age is its storage time, and so a state tells its fidelities.
 """
 
 import math
@@ -106,7 +106,7 @@ def _fraction_at(errors: Any) -> Any:
 
 @dataclass(frozen=True)
 class SecretKey:
-    """The objective under which a delivery pays the `secret_fraction` of its own fidelity.
+    """The objective under which a delivery's reward is the `secret_fraction` of its fidelity.
 
     Args:
         f_new: The fidelity of a newly generated link.
@@ -126,7 +126,7 @@ def noise_of(key: SecretKey) -> Noise:
 
 
 def key_bits(key: SecretKey, n: int, storage_time: Any) -> Any:
-    """What a delivery of this storage_time pays, to within a few units in the last place of 1."""
+    """A delivery's secret fraction, to within a few units in the last place of 1."""
     return _fraction_at(-np.expm1(noise_of(key).log_werner(n, storage_time)) / 2)
 
 

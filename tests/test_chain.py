@@ -81,7 +81,7 @@ def test_summed_ages_keep_a_promise_with_a_longer_cutoff():
     assert [cutoff_for_fidelity(**promise, swap_age=rule) for rule in ("max", "sum")] == [2, 8]
 
 
-def test_a_key_chain_ends_at_the_last_age_that_pays():
+def test_a_key_chain_ends_at_the_last_age_that_gives_key():
     key = Chain.for_key(4, 0.2, 0.5, f_new=0.99, tau=50)
     assert key == Chain(4, 0.2, 0.5, 10, True, "sum", SecretKey(0.99, 50))
     assert key == Chain(**dataclasses.asdict(key))

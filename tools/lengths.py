@@ -77,5 +77,8 @@ if __name__ == "__main__":
             [lines[name].get(n) or time_of(first, n), *(time_of(one, n) for one in others)]
             for n in IN_THE_TABLE
         )
-        rows.append([name, *map(cell, times)])
+        own = TASKS[task].chain.n if (task := name.rpartition(" ")[2]) in TASKS else None
+        cells = zip(IN_THE_TABLE, map(cell, times), strict=True)
+        # A network's time on its own task stands in the benchmark's table.
+        rows.append([name, *("benchmark" if n == own else one for n, one in cells)])
     print(formatting.table(["slots at n =", *map(str, IN_THE_TABLE)], rows, 1))

@@ -22,9 +22,9 @@ MUTANTS = [
         "max(one, other)",
         "max(one, 0)",
     ),
-    ("the cutoff's edge", "slot/dynamics.py", "age < cutoff", "age <= cutoff"),
+    ("the cutoff's edge", "slot/dynamics.py", "right) <= ages.cutoff", "right) < ages.cutoff"),
     ("ages add up", "slot/dynamics.py", "min(one + other, LOST)", "max(one, other)"),
-    ("an old run is no delivery", "slot/dynamics.py", "age <= cutoff\n", "age < LOST\n"),
+    ("an old run is no delivery", "slot/dynamics.py", "age <= ages.cutoff\n", "age < LOST\n"),
     (
         "a lost run, in the solver",
         "exact/building/afterstates.py",

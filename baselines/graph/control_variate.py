@@ -13,7 +13,7 @@ from torch import nn
 
 from repeater_gym.baselines.graph.model import Choices, perceptron
 from repeater_gym.baselines.graph.views import FEATURES, Plans
-from repeater_gym.slot.dynamics import AGE, FREE, LEFT, RIGHT, can_deliver, has_expired
+from repeater_gym.slot.dynamics import AGE, FREE, LEFT, RIGHT, has_expired, is_delivery
 from repeater_gym.support.jit import kernel
 
 _WORKED, _TRIED = range(2)
@@ -36,9 +36,9 @@ def _write_residuals(
         left = plan[right, LEFT]
         if not chosen.swaps[k] or left == FREE:  # a run is counted at its last swap
             continue
-        if right - left == plans.lengths[i] - 1 and can_deliver(plan[left, AGE], plans.cutoff):
+        if is_delivery(plans.ages, plans.lengths[i], left, right, plan[left, AGE]):
             worked = delivered[i]
-        elif delivered[i] or has_expired(plan, left, plans.cutoff):
+        elif delivered[i] or has_expired(plan, left, plans.ages):
             continue  # nothing shows whether it worked
         else:
             worked = after[i, left, RIGHT] == right

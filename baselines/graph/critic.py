@@ -23,12 +23,12 @@ def _write_old_links(plans: Plans, rows: np.ndarray, starts: np.ndarray) -> int:
     count = 0
     for i in range(len(starts)):
         plan, starts[i] = plans.states[i, : plans.lengths[i]], count
-        for k in range(len(plan) - 1 if plans.cutoff != NO_CUTOFF else 0):
+        for k in range(len(plan) - 1 if plans.ages.cutoff != NO_CUTOFF else 0):
             if (plan[k, RIGHT] == k + 1) & (plan[k, AGE] == 0):
                 plan[k, RIGHT] = plan[k + 1, LEFT] = FREE
         for node in range(len(plan) - 1):
             if node == 0 or starts_link(plan, node):
-                write_view(plan, node, plans.cutoff, rows[count])
+                write_view(plan, node, plans.ages, rows[count])
                 count += 1
     return count
 

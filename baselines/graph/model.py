@@ -12,9 +12,9 @@ from repeater_gym.agents.agent import Agent
 from repeater_gym.agents.callables import AnyLengthPolicy, StatePolicy
 from repeater_gym.baselines.graph import storage, views
 from repeater_gym.baselines.threads import one_thread
-from repeater_gym.chain import Chain, ages_are_summed, checked_chain, flag_count
+from repeater_gym.chain import Chain, checked_chain, flag_count
 from repeater_gym.slot import observations
-from repeater_gym.slot.dynamics import kernel_cutoff
+from repeater_gym.slot.dynamics import age_rules_of
 from repeater_gym.support import checks, files
 
 
@@ -36,7 +36,7 @@ def perceptron(sizes: Sequence[int]) -> nn.Sequential:
 def plans_of(chain: Chain, states: np.ndarray, lengths: np.ndarray) -> views.Plans:
     plans = states.copy()
     plans[:, :, views.SWAPS] = 0
-    return views.Plans(plans, lengths, kernel_cutoff(chain), ages_are_summed(chain))
+    return views.Plans(plans, lengths, age_rules_of(chain))
 
 
 def choose(

@@ -20,6 +20,7 @@ from repeater_gym.slot.dynamics import (
     LEFT,
     RIGHT,
     STORAGE_TIME,
+    AgeRules,
     has_expired,
     is_ready,
     join,
@@ -41,8 +42,7 @@ class Plans(NamedTuple):
 
     states: np.ndarray
     lengths: np.ndarray
-    cutoff: int
-    summed: bool
+    ages: AgeRules
 
 
 @kernel
@@ -57,16 +57,16 @@ def _aged(age: float, cutoff: int) -> float:
 
 
 @kernel
-def _write_link(plan: np.ndarray, left: int, cutoff: int, row: np.ndarray, at: int) -> None:
+def _write_link(plan: np.ndarray, left: int, ages: AgeRules, row: np.ndarray, at: int) -> None:
     row[at] = 1
     row[at + 1] = _log(plan[left, RIGHT] - left)
-    row[at + 2] = _aged(plan[left, AGE], cutoff)
-    row[at + 3] = has_expired(plan, left, cutoff)
+    row[at + 2] = _aged(plan[left, AGE], ages.cutoff)
+    row[at + 3] = has_expired(plan, left, ages)
     row[at + 4] = _log(plan[left, SWAPS])
 
 
 @kernel
-def _write_nearest(plan: np.ndarray, left: int, cutoff: int, row: np.ndarray, at: int) -> None:
+def _write_nearest(plan: np.ndarray, left: int, ages: AgeRules, row: np.ndarray, at: int) -> None:
     """More of a link that the node holds, and the longest link that would be left without it."""
     right, longest, age = plan[left, RIGHT], 0, 0
     for under in range(left + 1, right - 1):
@@ -74,28 +74,28 @@ def _write_nearest(plan: np.ndarray, left: int, cutoff: int, row: np.ndarray, at
             longest, age = plan[under, RIGHT] - under, plan[under, AGE]
     row[at] = right - left == 1
     row[at + 1] = plan[left, AGE] == 0
-    row[at + 2] = plan[left, AGE] == cutoff - 1
+    row[at + 2] = plan[left, AGE] == ages.cutoff - 1
     row[at + 3] = _log(longest)
-    row[at + 4] = _aged(age, cutoff)
+    row[at + 4] = _aged(age, ages.cutoff)
 
 
 @kernel
-def _write_side(plan: np.ndarray, node: int, way: int, cutoff: int, row: np.ndarray) -> int:
+def _write_side(plan: np.ndarray, node: int, way: int, ages: AgeRules, row: np.ndarray) -> int:
     """Look left (`way` is −1) or right (1). Returns the last node of the level on that side."""
     onward, end = (LEFT, 0) if way < 0 else (RIGHT, len(plan) - 1)
     at, in_gap = node, 0
-    pieces = links = empty = oldest = ages = expiring = swaps = short = 0
+    pieces = links = empty = oldest = total_age = expiring = swaps = short = 0
     while at != end:
         far = plan[at, onward]
         if far != FREE:
             left, span = min(at, far), abs(far - at)
             if pieces < _NEAR:
-                _write_link(plan, left, cutoff, row, pieces * _OF_A_PIECE)
+                _write_link(plan, left, ages, row, pieces * _OF_A_PIECE)
                 if pieces == 0:
-                    _write_nearest(plan, left, cutoff, row, _NEAR * _OF_A_PIECE)
+                    _write_nearest(plan, left, ages, row, _NEAR * _OF_A_PIECE)
             short += (span == 1) & (short == pieces)
-            oldest, ages = max(oldest, plan[left, AGE]), ages + span * plan[left, AGE]
-            expiring += span * has_expired(plan, left, cutoff)
+            oldest, total_age = max(oldest, plan[left, AGE]), total_age + span * plan[left, AGE]
+            expiring += span * has_expired(plan, left, ages)
             swaps += plan[left, SWAPS]
             at, in_gap, pieces, links = far, 0, pieces + 1, links + 1
         elif plan[at + way, LEFT + RIGHT - onward] != FREE:  # the cover ends there
@@ -109,8 +109,8 @@ def _write_side(plan: np.ndarray, node: int, way: int, cutoff: int, row: np.ndar
     row[sums] = _log(segments)
     row[sums + 1] = _log(links + empty)
     row[sums + 2] = _log(empty)
-    row[sums + 3] = _aged(oldest, cutoff)
-    row[sums + 4] = _aged(ages / max(segments, 1), cutoff)
+    row[sums + 3] = _aged(oldest, ages.cutoff)
+    row[sums + 4] = _aged(total_age / max(segments, 1), ages.cutoff)
     row[sums + 5] = _log(expiring)
     row[sums + 6] = _log(swaps)
     row[sums + 7] = _log(short)  # the links of one segment that follow each other from the node
@@ -119,14 +119,14 @@ def _write_side(plan: np.ndarray, node: int, way: int, cutoff: int, row: np.ndar
 
 
 @kernel
-def write_view(plan: np.ndarray, node: int, cutoff: int, row: np.ndarray) -> None:
+def write_view(plan: np.ndarray, node: int, ages: AgeRules, row: np.ndarray) -> None:
     assert plan.shape[1] == COLUMNS
     for at in range(FEATURES):
         row[at] = 0
-    first = _write_side(plan, node, -1, cutoff, row)
-    _write_side(plan, node, 1, cutoff, row[_SIDE:])
+    first = _write_side(plan, node, -1, ages, row)
+    _write_side(plan, node, 1, ages, row[_SIDE:])
     if first > 0:
-        _write_link(plan, first - 1, cutoff, row, 2 * _SIDE)
+        _write_link(plan, first - 1, ages, row, 2 * _SIDE)
     row[FEATURES - 1] = _log(len(plan)) - 2
 
 
@@ -151,7 +151,7 @@ def write_turns(plans: Plans, turns: np.ndarray, counts: np.ndarray) -> None:
 def write_views(plans: Plans, which: np.ndarray, nodes: np.ndarray, rows: np.ndarray) -> None:
     for k in range(len(which)):
         plan = plans.states[which[k], : plans.lengths[which[k]]]
-        write_view(plan, nodes[k], plans.cutoff, rows[k])
+        write_view(plan, nodes[k], plans.ages, rows[k])
 
 
 @kernel
@@ -159,4 +159,4 @@ def plan_swaps(plans: Plans, which: np.ndarray, nodes: np.ndarray, swaps: np.nda
     for k in range(len(which)):
         if swaps[k]:
             plan = plans.states[which[k]]
-            plan[join(plan, nodes[k], plans.summed), SWAPS] += 1
+            plan[join(plan, nodes[k], plans.ages), SWAPS] += 1

@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from repeater_gym.chain import Chain, ages_are_summed
+from repeater_gym.chain import Chain
 from repeater_gym.slot.dynamics import (
     AGE,
     COLUMNS,
     LEFT,
     RIGHT,
+    AgeRules,
+    age_rules_of,
+    extended,
     is_ready,
-    joined_age,
-    kernel_cutoff,
     outlives_slot,
     starts_link,
 )
@@ -28,19 +29,20 @@ RUN, LOST, HELD = range(3)
 
 
 class Shape(NamedTuple):
-    """All that a structure depends on. `width` is that of a key's fields."""
+    """All that a structure depends on. `width` is that of a key's fields.
+
+    With `bunched`, the paper's word, a state and its mirror image are merged into one.
+    """
 
     n: int
-    cutoff: int
-    summed: bool
+    ages: AgeRules
     discard: bool
     bunched: bool
     width: int
 
 
 def shape_of(chain: Chain, bunched: bool) -> Shape:
-    cutoff, summed = kernel_cutoff(chain), ages_are_summed(chain)
-    return Shape(chain.n, cutoff, summed, chain.discard, bunched, field_width(chain))
+    return Shape(chain.n, age_rules_of(chain), chain.discard, bunched, field_width(chain))
 
 
 @kernel
@@ -80,6 +82,7 @@ def _keys(shape: Shape, left: int, right: int, age: int) -> tuple[int, int]:
 def list_joins(shape: Shape, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where one more swap leads, if its run lasts the slot and is no delivery.
 
+    This is `dynamics.join` done on the key, which spares a copy and a `pack` for each edge.
     Returns how many each afterstate has, their keys, and whether those are of mirror images.
     """
     n, state = shape.n, np.empty((shape.n, COLUMNS), np.int64)
@@ -89,8 +92,11 @@ def list_joins(shape: Shape, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
         unpack(keys[i], shape.width, state)
         image, begin = mirror_image(shape, keys[i], state), end
         for node in range(n - 2, 0, -1):
-            left, right = max(state[node, LEFT], 0), max(state[node, RIGHT], 1)
-            age = joined_age(state[left, AGE], state[node, AGE], shape.summed)
+            left = max(
+                state[node, LEFT], 0
+            )  # no branch: a node that is not ready is left out below
+            right, age = extended(state, node, state[left, AGE], shape.ages)
+            right = max(right, 1)
             a, a_image = _keys(shape, left, node, state[left, AGE])
             b, b_image = _keys(shape, node, right, state[node, AGE])
             both, both_image = _keys(shape, left, right, age)
@@ -99,7 +105,8 @@ def list_joins(shape: Shape, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
             other += _key_of_swaps(shape, 1 << (n - 2 - node))
             turns = shape.bunched & (other < key)
             to[end], turned[end] = other if turns else key, turns
-            end += is_ready(state, node) & outlives_slot(age, shape.cutoff) & (right - left < n - 1)
+            lasts = outlives_slot(shape.ages, left, right, age)
+            end += is_ready(state, node) & lasts & (right - left < n - 1)
         counts[i] = end - begin
     return counts, to[:end], turned[:end]
 
@@ -141,7 +148,7 @@ def _first_run(shape: Shape, state: np.ndarray, swaps: int) -> tuple[int, int]:
 def list_trials(
     shape: Shape, keys: np.ndarray, slots: np.ndarray, others: np.ndarray, count: int
 ) -> np.ndarray:
-    """For each afterstate, one of its runs, and the afterstates in which that is LOST and HELD.
+    """For each afterstate, a Bernoulli trial: one RUN, and where it leads if it is LOST or HELD.
 
     The tables `slots` and `others` know the `count` slot states, and the afterstates after them.
     """

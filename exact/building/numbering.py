@@ -28,9 +28,9 @@ def _number(
 class KeyNumbering:
     """Its `table` leads from a key to its number. A delivery, which is negative, keeps its own."""
 
-    def __init__(self, room: int = 0) -> None:
+    def __init__(self, capacity: int = 0) -> None:
         self.count = 0
-        self._known, self.table = np.empty(room, np.int64), empty_table(room)
+        self._known, self.table = np.empty(capacity, np.int64), empty_table(capacity)
 
     @property
     def keys(self) -> np.ndarray:

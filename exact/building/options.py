@@ -3,6 +3,10 @@
 What is kept is a slot state, from which `afterstates` go on. Without discards, a link can be given
 up only in a run that expires with this slot. An option is an edge to what it keeps, times 2, plus 1
 if it also swaps the whole path from end to end. The first option is swap-asap's.
+
+To try each action with `transitions.outcomes` would take time exponential in n for each state. So
+this walks along the links, with the same rules of age from `dynamics`. A property test holds the
+outcomes that the graph offers equal to those of all actions.
 """
 
 import numpy as np
@@ -15,38 +19,37 @@ from repeater_gym.slot.dynamics import (
     FREE,
     LEFT,
     RIGHT,
-    can_deliver,
+    extended,
     has_expired,
-    joined_age,
+    is_delivery,
     outlives_slot,
+    run_from,
     starts_link,
 )
 from repeater_gym.slot.keys import MISSING, link_key, look_up, unpack
 from repeater_gym.support.jit import allocating_kernel, kernel
 
 NO_PATH = -1
-_KEPT = -1  # in place of the age of the run that the link before was given up in
-
-
-@kernel
-def _along(shape: Shape, state: np.ndarray, left: int, stop: int) -> tuple[int, int]:
-    """Follow links to the right, up to the node `stop`. Returns where to, and their joint age."""
-    age = 0
-    while left != stop and starts_link(state, left):
-        left, age = state[left, RIGHT], joined_age(age, state[left, AGE], shape.summed)
-    return left, age
+_KEPT = -1  # in place of the left end of the run in which the link before was given up
 
 
 @kernel
 def _path(shape: Shape, state: np.ndarray) -> int:
     """If swaps can deliver: their bits and, above those, the delivery's age if ages are summed."""
-    end, age = _along(shape, state, 0, FREE)
-    if end != shape.n - 1 or not can_deliver(age, shape.cutoff):
+    end, age = run_from(state, 0, FREE, shape.ages)
+    if not is_delivery(shape.ages, shape.n, 0, end, age):
         return NO_PATH
-    path, node = shape.summed * age << (shape.n - 2), state[0, RIGHT]
+    path, node = shape.ages.summed * age << (shape.n - 2), state[0, RIGHT]
     while node != end:
         path, node = path | 1 << (node - 1), state[node, RIGHT]
     return path
+
+
+@kernel
+def _lasts(shape: Shape, state: np.ndarray, left: int, stop: int) -> bool:
+    """Whether the run from `left` to `stop`, or to a gap, would outlive the slot."""
+    right, age = run_from(state, left, stop, shape.ages)
+    return outlives_slot(shape.ages, left, right, age)
 
 
 @kernel
@@ -54,38 +57,43 @@ def _cut(shape: Shape, state: np.ndarray) -> int:
     """The first node that can wait while all the rest of the path expires, or `FREE`."""
     node = state[0, RIGHT]
     while starts_link(state, node):
-        younger = min(_along(shape, state, 0, node)[1], _along(shape, state, node, FREE)[1])
-        if not outlives_slot(younger, shape.cutoff):
+        if not (_lasts(shape, state, 0, node) or _lasts(shape, state, node, FREE)):
             return node
         node = state[node, RIGHT]
     return FREE
 
 
 @kernel
+def _may_end(shape: Shape, state: np.ndarray, start: int, node: int) -> bool:
+    """Whether a stretch of links that are given up may end here: its run must then expire."""
+    return start == _KEPT or not _lasts(shape, state, start, node)
+
+
+@kernel
 def _choose_along(
-    shape: Shape, state: np.ndarray, left: int, kept: np.ndarray, ages: np.ndarray, count: int
+    shape: Shape, state: np.ndarray, left: int, kept: np.ndarray, starts: np.ndarray, count: int
 ) -> int:
     """Extend `count` sets of links by each way to keep some of those that follow from `left`."""
     for j in range(count):
-        ages[j] = _KEPT
+        starts[j] = _KEPT
     while starts_link(state, left):
-        age, lasts = state[left, AGE], not has_expired(state, left, shape.cutoff)
-        link, more = link_key(left, state[left, RIGHT], age, shape.width), count
+        lasts = not has_expired(state, left, shape.ages)
+        link, more = link_key(left, state[left, RIGHT], state[left, AGE], shape.width), count
         for j in range(count):
-            kept[more], ages[more] = kept[j] + link, _KEPT
-            more += lasts & ((ages[j] == _KEPT) | (not outlives_slot(ages[j], shape.cutoff)))
-            ages[j] = joined_age(max(ages[j], 0), age, shape.summed)
+            kept[more], starts[more] = kept[j] + link, _KEPT
+            more += lasts and _may_end(shape, state, starts[j], left)
+            starts[j] = left if starts[j] == _KEPT else starts[j]
         left, count = state[left, RIGHT], more
     possible = 0
     for j in range(count):
         kept[possible] = kept[j]
-        possible += (ages[j] == _KEPT) | (not outlives_slot(ages[j], shape.cutoff))
+        possible += _may_end(shape, state, starts[j], left)
     return possible
 
 
 @kernel
 def _list_kept(
-    shape: Shape, state: np.ndarray, first: int, kept: np.ndarray, ages: np.ndarray
+    shape: Shape, state: np.ndarray, first: int, kept: np.ndarray, starts: np.ndarray
 ) -> int:
     """The keys of all that can be kept of the paths that start at the node `first` or after it."""
     count, kept[0], safe, doomed = 1, 0, 0, 0
@@ -94,14 +102,14 @@ def _list_kept(
             left, age, lasting = start, 0, 0
             while starts_link(state, left):
                 link = link_key(left, state[left, RIGHT], state[left, AGE], shape.width)
-                lasting += link * (not has_expired(state, left, shape.cutoff))
-                left, age = state[left, RIGHT], joined_age(age, state[left, AGE], shape.summed)
-            if outlives_slot(age, shape.cutoff):
+                lasting += link * (not has_expired(state, left, shape.ages))
+                left, age = extended(state, left, age, shape.ages)
+            if outlives_slot(shape.ages, start, left, age):
                 safe += lasting
             elif shape.discard:
                 doomed += lasting
             elif lasting:
-                count = _choose_along(shape, state, start, kept, ages, count)
+                count = _choose_along(shape, state, start, kept, starts, count)
     for j in range(count):
         kept[j] += safe
     kept[count] = safe + doomed  # discards lead from here to all the rest
@@ -114,22 +122,22 @@ def list_options(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How many options each decision state has, those options, and each state's `_path`."""
     n, state = shape.n, np.empty((shape.n, COLUMNS), np.int64)
-    room = 2 + (1 << (n - 1) if shape.cutoff else 0)
-    kept, ages = np.empty(room, np.int64), np.empty(room, np.int64)
+    capacity = 2 + (1 << (n - 1) if shape.ages.cutoff else 0)
+    kept, starts = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     counts, paths = np.empty(len(decisions), np.int32), np.empty(len(decisions), np.int32)
-    wanted, end = np.empty(4 * len(decisions) + 2 * room, np.int64), 0
+    wanted, end = np.empty(4 * len(decisions) + 2 * capacity, np.int64), 0
     for d in range(len(decisions)):
-        if end + 2 * room > len(wanted):
-            wanted = with_capacity(wanted, end + 2 * room)
+        if end + 2 * capacity > len(wanted):
+            wanted = with_capacity(wanted, end + 2 * capacity)
         unpack(decisions[d], shape.width, state)
         begin, beneath, paths[d] = end, -1, _path(shape, state)
         if paths[d] != NO_PATH:
-            for j in range(_list_kept(shape, state, 1, kept, ages)):
+            for j in range(_list_kept(shape, state, 1, kept, starts)):
                 wanted[end], end = ~kept[j], end + 1
         if paths[d] == NO_PATH or n > 2:  # a lone link that spans the chain is always delivered
             if paths[d] != NO_PATH and not shape.discard and _cut(shape, state) == FREE:
                 beneath = _fields_of_path(shape, state)
-            for j in range(_list_kept(shape, state, 0, kept, ages)):
+            for j in range(_list_kept(shape, state, 0, kept, starts)):
                 # To give up the whole path in one run would be to deliver it.
                 wanted[end], end = kept[j], end + (beneath < 0 or kept[j] & beneath != 0)
         counts[d] = end - begin
@@ -166,10 +174,11 @@ def _action(shape: Shape, state: np.ndarray, after: int, path: int) -> int:
         while (given_up >> left) & 1:
             given_up ^= 1 << left
             swaps |= (left != start) << left >> 1
-            drops |= (not has_expired(state, left, shape.cutoff)) << (repeaters + left)
-            left, age = state[left, RIGHT], joined_age(age, state[left, AGE], shape.summed)
-        whole = left - start == shape.n - 1 and can_deliver(age, shape.cutoff)
-        if shape.discard and (whole or shape.summed or outlives_slot(age, shape.cutoff)):
+            drops |= (not has_expired(state, left, shape.ages)) << (repeaters + left)
+            left, age = extended(state, left, age, shape.ages)
+        whole = is_delivery(shape.ages, shape.n, start, left, age)
+        lasts = outlives_slot(shape.ages, start, left, age)
+        if shape.discard and (whole or shape.ages.summed or lasts):
             bits |= drops
         else:
             bits |= swaps & ~(1 << (_cut(shape, state) - 1)) if whole else swaps

@@ -1,5 +1,8 @@
 """Which states there are: counted without listing them, and listed.
 
+A *decision state* is the chain as the agent sees it, after generation. A *slot state* is the chain
+at the end of a slot.
+
 Under all policies, an empty chain reaches just those slot states in which links do not cross,
 all are younger than the cutoff, and a link beneath another is strictly younger than it and
 touches neither of its ends. A decision state is one slot older, and may have new short links.

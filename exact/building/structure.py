@@ -1,11 +1,13 @@
 """The MDP's structure, as one graph that all its states share. It does not depend on p or p_s.
 
-An action is chosen a piece at a time, and its luck is then drawn a run at a time:
+An action is chosen a piece at a time, and its runs then succeed or fail one at a time:
 
     decision state ─options→ slot state ─drops→ … ─joins→ … afterstate ─trials→ … slot state
 
-Many actions of many states meet on the way, so the graph is far smaller than a list of them. No
-probability is stored: it is quicker to find it from a run's nodes than to read it from memory.
+An option says which links are kept, a drop discards one more, a join swaps at one more node, and a
+Bernoulli trial settles one run. Many actions of many states meet on the way, so the graph is far
+smaller than a list of them. No probability is stored: it is quicker to find it from a run's nodes
+than to read it from memory.
 """
 
 import itertools
@@ -167,7 +169,7 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
 
 
 def by_age(chain: Chain, structure: Structure) -> Edges:
-    """The afterstates by their oldest link's rank, each after those that it drops or trials to."""
+    """The afterstates by their oldest link's rank, each after those of its drops and trials."""
     order = np.arange(len(structure.keys), dtype=np.int32)
     order[: len(structure.graph.drop_order)] = structure.graph.drop_order
     rank = ranks(chain, structure.keys, by_age=True)

@@ -15,7 +15,9 @@ from repeater_gym.slot.dynamics import (
     AGE,
     COLUMNS,
     RIGHT,
+    AgeRules,
     Parameters,
+    age_rules_of,
     can_generate,
     copy_into,
     delivers,
@@ -24,14 +26,14 @@ from repeater_gym.slot.dynamics import (
     has_expired,
     is_ready,
     join,
-    kernel_cutoff,
     parameters_of,
+    run_probabilities,
     starts_link,
 )
 from repeater_gym.slot.keys import field_width, link_key, pack, unpack
 from repeater_gym.support.jit import allocating_kernel, kernel
 
-# A delivery of age a leads to DELIVERED − a: as an index, to the pay at the end of the values.
+# A delivery of age a leads to DELIVERED − a: as an index, to its reward at the end of the values.
 DELIVERED = -1
 _DELIVERY_KEY = -(2**63)  # stays negative whatever links' keys are added to it
 
@@ -69,13 +71,18 @@ def starts_of(counts: np.ndarray) -> np.ndarray:
 
 @kernel
 def _age_slots(
-    keys: np.ndarray, cutoff: int, width: int, state: np.ndarray, aged: np.ndarray, free: np.ndarray
+    keys: np.ndarray,
+    ages: AgeRules,
+    width: int,
+    state: np.ndarray,
+    aged: np.ndarray,
+    free: np.ndarray,
 ) -> None:
     for i in range(len(keys)):
         unpack(keys[i], width, state)
         free[i] = 0
         for k in range(len(state) - 1):
-            grow_older(state, k, cutoff)
+            grow_older(state, k, ages, 1)
             free[i] |= can_generate(state, k) << k
         aged[i] = pack(state, width)
 
@@ -108,7 +115,7 @@ def _weigh_new_links(free: np.ndarray, p: np.ndarray, start: np.ndarray, out: np
 
 @kernel
 def split(probabilities: np.ndarray, count: int, fails: float, holds: float) -> int:
-    """Double a list of outcomes with one more coin toss: the failures first."""
+    """Double a list of outcomes with one more Bernoulli trial: the failures first."""
     for j in range(count):
         probabilities[count + j] = probabilities[j] * holds
         probabilities[j] *= fails
@@ -116,14 +123,14 @@ def split(probabilities: np.ndarray, count: int, fails: float, holds: float) -> 
 
 
 def generation(chain: Chain, slots: np.ndarray, sure: int = 0) -> tuple[np.ndarray, ...]:
-    """The slot states' `start`s, their decision states' keys, and the segments left to chance.
+    """The slot states' `start`s, their decision states' keys, and the segments that are drawn.
 
     The segments in the bits of `sure` never fail to generate.
     """
     width = field_width(chain)
     aged, free = np.empty_like(slots), np.empty_like(slots)
     _age_slots(
-        slots, kernel_cutoff(chain), width, np.empty((chain.n, COLUMNS), np.int64), aged, free
+        slots, age_rules_of(chain), width, np.empty((chain.n, COLUMNS), np.int64), aged, free
     )
     start = starts_of(1 << np.bitwise_count(free & ~sure).astype(np.int64))
     keys = np.empty(start[-1], np.int64)
@@ -135,17 +142,6 @@ def generation_probabilities(chain: Chain, start: np.ndarray, free: np.ndarray) 
     probabilities = np.empty(start[-1])
     _weigh_new_links(free, parameters_of(chain).p, start, probabilities)
     return probabilities
-
-
-@kernel
-def run_probabilities(run: int, p_s: np.ndarray) -> tuple[float, float]:
-    """That the run is lost, and that it holds. Neither is found by subtraction from 1."""
-    fails, holds = 0.0, 1.0
-    for k in range(len(p_s)):
-        if (run >> k) & 1:
-            fails += holds * (1 - p_s[k])
-            holds *= p_s[k]
-    return fails, holds
 
 
 @kernel
@@ -161,22 +157,22 @@ def _resolve(
     """List an action's outcomes. Returns how many `runs` it has whose fate matters.
 
     `keys[j]` becomes the slot state in which the runs in the bits of j hold and the others are
-    lost, and is negative for a delivery. `joined` is room for the state in which all hold.
+    lost, and is negative for a delivery. `joined` is work space for the state in which all hold.
     """
-    n, cutoff = len(state), chain.cutoff
+    n, ages = len(state), chain.ages
     for node in range(n):
         runs[node] = 0
     copy_into(joined, state)
     discard(joined, flags)
     for node in range(1, n - 1):
         if (flags[node - 1] != 0) & is_ready(joined, node):
-            runs[join(joined, node, chain.summed)] |= 1 << (node - 1)
+            runs[join(joined, node, ages)] |= 1 << (node - 1)
     count, untouched, keys[0] = 0, 0, 0
     for left in range(n - 1):
-        if left == 0 and delivers(joined, cutoff):
+        if left == 0 and delivers(joined, ages):
             key = _DELIVERY_KEY
         else:
-            stays = starts_link(joined, left) & (not has_expired(joined, left, cutoff))
+            stays = starts_link(joined, left) & (not has_expired(joined, left, ages))
             key = stays * link_key(left, max(joined[left, RIGHT], 1), joined[left, AGE], width)
         if (runs[left] != 0) & (key != 0):
             runs[count] = runs[left]
@@ -228,7 +224,7 @@ def _outcomes(
                 with_capacity(to, end + count),
                 with_capacity(probability, end + count),
             )
-        delivery = DELIVERED - chain.summed * joined[0, AGE]
+        delivery = DELIVERED - chain.ages.summed * joined[0, AGE]
         for j in range(count):
             if probabilities[j] > 0:
                 to[end], probability[end] = delivery if keys[j] < 0 else keys[j], probabilities[j]

@@ -20,8 +20,9 @@ import numpy as np
 from repeater_gym.exact.building.afterstates import HELD, LOST, RUN
 from repeater_gym.exact.building.states import Listed
 from repeater_gym.exact.building.structure import Edges, Graph
-from repeater_gym.exact.building.transitions import DELIVERED, Rows, run_probabilities
+from repeater_gym.exact.building.transitions import DELIVERED, Rows
 from repeater_gym.exact.solving.gain import compensated_add, reward_magnitude
+from repeater_gym.slot.dynamics import run_probabilities
 from repeater_gym.support.jit import kernel
 
 _FAILS, _HOLDS = range(2)

@@ -12,6 +12,7 @@ from repeater_gym.simulation.skipping import skip, skips
 from repeater_gym.slot import actions
 from repeater_gym.slot.dynamics import (
     STORAGE_TIME,
+    AgeRules,
     Parameters,
     advance,
     copy_into,
@@ -76,7 +77,8 @@ def _play_steps(
 ) -> Position:
     """`plain` promises no skipping, summed ages, pairing or thresholds: the compiler drops them."""
     (state, rng, flags, p_next), (episode, slot, step, steps) = own, at
-    played = Parameters(p_next, run.chain.p_s, run.chain.cutoff, run.chain.summed and not plain)
+    ages = AgeRules(run.chain.ages.cutoff, run.chain.ages.summed and not plain)
+    played = Parameters(p_next, run.chain.p_s, ages)
     rule = min(max(policy.rule, SWAP_ASAP), TABLE) if plain else policy.rule
     policy = Compiled(rule, *policy[1:])
     for _ in range(_NODE_STEPS_A_CALL // len(state)):
@@ -107,7 +109,7 @@ def _play_compiled(
     state, rng = kept.states[0].copy(), kept.rngs[0].copy()
     own = state, rng, np.zeros(run.flag_count, np.int8), run.chain.p.copy()
     # The loop is a kernel of its own, where to read an array from a tuple counts no reference.
-    if run.skips or run.chain.summed or not SWAP_ASAP <= policy.rule <= TABLE:
+    if run.skips or run.chain.ages.summed or not SWAP_ASAP <= policy.rule <= TABLE:
         at = _play_steps(run, policy, own, at, end, False)
     else:
         at = _play_steps(run, policy, own, at, end, True)

@@ -5,13 +5,16 @@ second and the third, so `advance` runs steps 3–4 of one slot and then 1–2 o
 
 A state is an integer array with a row for each node, and these columns:
 
-    LEFT   the node at the far end of the link on this node's left qubit, or FREE
-    RIGHT  the same for its right qubit
-    AGE    the age of the link on its right qubit
-    STORAGE_TIME   the slots for which that link and its parts were stored, summed: see `fidelity`
+    LEFT          the node at the far end of the link on this node's left qubit, or FREE
+    RIGHT         the same for its right qubit
+    AGE           the age of the link on its right qubit
+    STORAGE_TIME  the slots for which that link and its parts were stored, summed: see `fidelity`
 
-AGE and STORAGE_TIME are 0 where there is no link. An action is an array of flags: `flags[k - 1]` asks
-node k to swap, and with discards `flags[n - 2 + k]` drops the link whose left end is node k.
+The last two are 0 where there is no link. A *run* is a sequence of links that the swaps of one slot
+join. It makes one link if all of those swaps succeed, and is lost if any fails.
+
+An action is an array of flags: `flags[k - 1]` asks node k to swap, and with discards
+`flags[n - 2 + k]` drops the link whose left end is node k.
 """
 
 from typing import NamedTuple
@@ -30,22 +33,28 @@ LOST = 2**61  # the age of a lost link, which no cutoff allows. Its run inherits
 NO_CUTOFF = LOST - 1
 
 
+class AgeRules(NamedTuple):
+    """How links age and when they expire, as the kernels take it."""
+
+    cutoff: int
+    summed: bool
+
+
 class Parameters(NamedTuple):
     """A chain as the kernels take it: `p` by segment, and `p_s` by repeater."""
 
     p: np.ndarray
     p_s: np.ndarray
-    cutoff: int
-    summed: bool
+    ages: AgeRules
+
+
+def age_rules_of(chain: Chain) -> AgeRules:
+    return AgeRules(NO_CUTOFF if chain.cutoff is None else chain.cutoff, ages_are_summed(chain))
 
 
 def parameters_of(chain: Chain) -> Parameters:
     p, p_s = np.full(chain.n - 1, chain.p), np.full(chain.n - 2, chain.p_s)
-    return Parameters(p, p_s, kernel_cutoff(chain), ages_are_summed(chain))
-
-
-def kernel_cutoff(chain: Chain) -> int:
-    return NO_CUTOFF if chain.cutoff is None else chain.cutoff
+    return Parameters(p, p_s, age_rules_of(chain))
 
 
 def empty_states(count: int, n: int) -> np.ndarray:
@@ -56,7 +65,7 @@ def empty_states(count: int, n: int) -> np.ndarray:
 
 @kernel
 def _only_if(condition: bool, value: int) -> int:
-    """`value` or 0, with no branch: one that hangs on a coin toss would often be mispredicted."""
+    """`value` or 0, with no branch: one on a random draw would often be mispredicted."""
     return -int(condition) & value
 
 
@@ -98,24 +107,36 @@ def can_generate(state: np.ndarray, segment: int) -> bool:
 
 
 @kernel
-def outlives_slot(age: int, cutoff: int) -> bool:
-    return age < cutoff
+def pace(ages: AgeRules, left: int, right: int) -> int:
+    """How much older a link between these nodes gets in a slot."""
+    return 1
 
 
 @kernel
-def has_expired(state: np.ndarray, left: int, cutoff: int) -> bool:
-    return not outlives_slot(state[left, AGE], cutoff)
+def outlives_slot(ages: AgeRules, left: int, right: int, age: int) -> bool:
+    """Whether a link escapes the cutoff at the end of this slot."""
+    return age + pace(ages, left, right) <= ages.cutoff
 
 
 @kernel
-def can_deliver(age: int, cutoff: int) -> bool:
-    """Whether a run of this age holds. Only summed ages, and lost links, pass the cutoff."""
-    return age <= cutoff
+def has_expired(state: np.ndarray, left: int, ages: AgeRules) -> bool:
+    return not outlives_slot(ages, left, state[left, RIGHT], state[left, AGE])
 
 
 @kernel
-def delivers(state: np.ndarray, cutoff: int) -> bool:
-    return (state[0, RIGHT] == len(state) - 1) & can_deliver(state[0, AGE], cutoff)
+def within_cutoff(ages: AgeRules, age: int) -> bool:
+    """Only summed ages, and lost links, can pass the cutoff."""
+    return age <= ages.cutoff
+
+
+@kernel
+def is_delivery(ages: AgeRules, n: int, left: int, right: int, age: int) -> bool:
+    return (right - left == n - 1) & within_cutoff(ages, age)
+
+
+@kernel
+def delivers(state: np.ndarray, ages: AgeRules) -> bool:
+    return is_delivery(ages, len(state), 0, state[0, RIGHT], state[0, AGE])
 
 
 @kernel
@@ -125,11 +146,26 @@ def joined_age(one: int, other: int, summed: bool) -> int:
 
 
 @kernel
-def grow_older(state: np.ndarray, left: int, cutoff: int) -> None:
+def extended(state: np.ndarray, node: int, age: int, ages: AgeRules) -> tuple[int, int]:
+    """The right end and the age of a link that ends at `node`, once that node has swapped."""
+    return state[node, RIGHT], joined_age(age, state[node, AGE], ages.summed)
+
+
+@kernel
+def run_from(state: np.ndarray, left: int, stop: int, ages: AgeRules) -> tuple[int, int]:
+    """The right end and the age of the run from `left` up to the node `stop`, or to a gap."""
+    age = 0
+    while left != stop and starts_link(state, left):
+        left, age = extended(state, left, age, ages)
+    return left, age
+
+
+@kernel
+def grow_older(state: np.ndarray, left: int, ages: AgeRules, slots: int) -> None:
     """Step 1, for the link that starts here. With no cutoff, ages are no part of the state."""
-    held = starts_link(state, left)
-    state[left, AGE] += held & (cutoff != NO_CUTOFF)
-    state[left, STORAGE_TIME] += held
+    older = _only_if(starts_link(state, left), slots * pace(ages, left, state[left, RIGHT]))
+    state[left, AGE] += _only_if(ages.cutoff != NO_CUTOFF, older)
+    state[left, STORAGE_TIME] += older
 
 
 @kernel
@@ -141,13 +177,14 @@ def generate(state: np.ndarray, k: int, success: bool) -> None:
 
 
 @kernel
-def join(state: np.ndarray, node: int, summed: bool) -> int:
+def join(state: np.ndarray, node: int, ages: AgeRules) -> int:
     """Make one link of a ready node's two. Returns its left end."""
-    left, right = state[node, LEFT], state[node, RIGHT]
-    assert (left | right) >= 0  # which spares each index its test for a negative
+    left = state[node, LEFT]
+    assert left >= 0  # which spares each index its test for a negative
+    right, state[left, AGE] = extended(state, node, state[left, AGE], ages)
+    assert right >= 0
     state[left, RIGHT] = right
     state[right, LEFT] = left
-    state[left, AGE] = joined_age(state[left, AGE], state[node, AGE], summed)
     state[left, STORAGE_TIME] += state[node, STORAGE_TIME]
     state[node, LEFT] = state[node, RIGHT] = FREE
     state[node, AGE] = state[node, STORAGE_TIME] = 0
@@ -174,19 +211,36 @@ def discard(state: np.ndarray, flags: np.ndarray) -> None:
 
 @kernel
 def swap(state: np.ndarray, flags: np.ndarray, chain: Parameters, word: np.uint64) -> np.uint64:
-    """Step 3. Joining the nodes in turn is the same as joining them all at once."""
+    """Step 3. Joining the nodes in turn is the same as joining them all at once.
+
+    This draws each swap's success. The solver lists a run's two outcomes instead, with
+    `run_probabilities`, and a property test holds the two to the same distribution.
+    """
     for node in range(1, len(state) - 1):
         if _only_if(is_ready(state, node), flags[node - 1]):
             word, works = bernoulli(word, chain.p_s[node - 1])
-            left = join(state, node, chain.summed)
+            left = join(state, node, chain.ages)
             state[left, AGE] = max(state[left, AGE], _only_if(not works, LOST))
     return word
 
 
 @kernel
-def cut_off(state: np.ndarray, k: int, cutoff: int) -> None:
-    """Step 4, for segment k's two qubits, once those to their left are done. Lost links go too."""
-    expired = has_expired(state, k, cutoff)
+def run_probabilities(run: int, p_s: np.ndarray) -> tuple[float, float]:
+    """That the run with these swapping nodes, as bits, is lost, and that it holds.
+
+    Neither is found by subtraction from 1, so each keeps its relative precision.
+    """
+    fails, holds = 0.0, 1.0
+    for k in range(len(p_s)):
+        if (run >> k) & 1:
+            fails += holds * (1 - p_s[k])
+            holds *= p_s[k]
+    return fails, holds
+
+
+@kernel
+def cut_off(state: np.ndarray, k: int, expired: bool) -> None:
+    """Step 4, for segment k's two qubits, once those to their left are done."""
     state[k, RIGHT] |= _only_if(expired, FREE)
     state[k, AGE] = _only_if(not expired, state[k, AGE])
     state[k, STORAGE_TIME] = _only_if(not expired, state[k, STORAGE_TIME])
@@ -209,17 +263,17 @@ def restart(state: np.ndarray, p: np.ndarray, rng: np.ndarray) -> None:
 def advance(state: np.ndarray, flags: np.ndarray, chain: Parameters, rng: np.ndarray) -> bool:
     """Finish this slot and open the next. Returns whether the chain delivered."""
     assert state.shape[1] == COLUMNS  # which lets the compiler fix the stride
-    p, cutoff = chain.p, chain.cutoff
+    p, ages = chain.p, chain.ages
     discard(state, flags)
     word = swap(state, flags, chain, rng[0])
-    delivered = delivers(state, cutoff)
+    delivered = delivers(state, ages)
     if delivered:
-        for k in range(len(state) - 1):
-            cut_off(state, k, cutoff + 1)  # the last observation shows no lost link
+        for k in range(len(state) - 1):  # the last observation shows no lost link
+            cut_off(state, k, not within_cutoff(ages, state[k, AGE]))
     else:
         for k in range(len(state) - 1):
-            cut_off(state, k, cutoff)
-            grow_older(state, k, cutoff)
+            cut_off(state, k, has_expired(state, k, ages))
+            grow_older(state, k, ages, 1)
             word, success = bernoulli(word, p[k])
             generate(state, k, success)
     rng[0] = word

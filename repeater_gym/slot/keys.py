@@ -87,7 +87,7 @@ def mirrored_keys(chain: Chain, keys: np.ndarray) -> np.ndarray:
 
 
 def empty_table(count: int) -> np.ndarray:
-    """A table with room for `count` keys: rows of (key, value), under two thirds of them used."""
+    """A table that can hold `count` keys: rows of (key, value), under two thirds of them used."""
     return np.full((1 << (count + count // 2 + 1).bit_length(), 2), MISSING, np.int64)
 
 

@@ -22,10 +22,11 @@ from repeater_gym.slot.dynamics import (
     FREE,
     LEFT,
     RIGHT,
+    AgeRules,
     add_link,
+    age_rules_of,
     empty_states,
     has_expired,
-    kernel_cutoff,
     starts_link,
 )
 from repeater_gym.support import checks
@@ -56,13 +57,13 @@ def space(chain: Chain, kind: str) -> Box:
 
 
 @kernel
-def _write_qubits(state: np.ndarray, cutoff: int, out: np.ndarray) -> None:
-    segments, oldest = np.float32(len(state) - 1), np.float32(max(cutoff, 1))
+def _write_qubits(state: np.ndarray, ages: AgeRules, out: np.ndarray) -> None:
+    segments, oldest = np.float32(len(state) - 1), np.float32(max(ages.cutoff, 1))
     for k in range(len(state) - 2, -1, -1):
         length = max(state[k, RIGHT] - k, 0)
         held, span = np.float32(min(length, 1)), np.float32(length) / segments
         aged = np.float32(state[k, AGE]) / oldest
-        expiring = np.float32(min(length, int(has_expired(state, k, cutoff))))
+        expiring = np.float32(min(length, int(has_expired(state, k, ages))))
         # The qubit across the segment is free, unless this link or a later one ends there.
         _write_qubit(out, 2 * k + 1, _ZERO, _ZERO, _ZERO, _ZERO)
         _write_qubit(out, 2 * k, held, span, aged, expiring)
@@ -87,33 +88,34 @@ def _write_ages(state: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def write_observation(state: np.ndarray, cutoff: int, ages: bool, out: np.ndarray) -> None:
-    if ages:
+def write_observation(state: np.ndarray, ages: AgeRules, by_pair: bool, out: np.ndarray) -> None:
+    """With `by_pair`, the "ages" observation."""
+    if by_pair:
         _write_ages(state, out)
     else:
-        _write_qubits(state, cutoff, out)
+        _write_qubits(state, ages, out)
 
 
 @kernel
-def write_observations(states: np.ndarray, cutoff: int, ages: bool, out: np.ndarray) -> None:
+def write_observations(states: np.ndarray, ages: AgeRules, by_pair: bool, out: np.ndarray) -> None:
     assert states.shape[2] == COLUMNS
     for i in range(len(states)):
-        write_observation(states[i], cutoff, ages, out[i])
+        write_observation(states[i], ages, by_pair, out[i])
 
 
 def observe(chain: Chain, states: np.ndarray, kind: str = "qubits") -> np.ndarray:
     out = np.empty((len(states), size(chain.n, kind)), np.float32)
-    write_observations(states, kernel_cutoff(chain), kind == "ages", out)
+    write_observations(states, age_rules_of(chain), kind == "ages", out)
     return out
 
 
 @kernel
-def _read_observations(seen: np.ndarray, oldest: int, ages: bool, states: np.ndarray) -> None:
+def _read_observations(seen: np.ndarray, oldest: int, by_pair: bool, states: np.ndarray) -> None:
     n = states.shape[1]
     for i in range(len(seen)):
         at = 0
         for left in range(n - 1):
-            if not ages:
+            if not by_pair:
                 qubit = seen[i, 2 * left * FEATURES :]
                 right = left + round(qubit[SPAN] * (n - 1))
                 _add_if_possible(states[i], left, right, round(qubit[AGED] * oldest), oldest)

@@ -9,6 +9,7 @@ from repeater_gym.slot.dynamics import (
     COLUMNS,
     NO_CUTOFF,
     STORAGE_TIME,
+    AgeRules,
     Parameters,
     advance,
     restart,
@@ -16,21 +17,21 @@ from repeater_gym.slot.dynamics import (
 from repeater_gym.slot.observations import write_observation, write_observations
 from repeater_gym.support.jit import kernel
 
-UNDELIVERED = -1  # in place of the delivered link's storage_time
+UNDELIVERED = -1  # in place of the delivered link's storage time
 
 
 class StepSettings(NamedTuple):
-    """What all of an environment's steps share. `ages` is its kind of observation."""
+    """What all of an environment's steps share. `by_pair` asks for the "ages" observation."""
 
     chain: Parameters
     continuing: bool
-    ages: bool
+    by_pair: bool
 
 
 def flattened(settings: StepSettings) -> np.ndarray:
-    """As the kernels take it: to find the type of a tuple takes numba longer than a step."""
-    p, p_s, cutoff, summed = settings.chain
-    return np.concatenate([p, p_s, [cutoff, summed, settings.continuing, settings.ages]])
+    """As one array, since numba takes longer to find a tuple's type than to do a step."""
+    p, p_s, (cutoff, summed) = settings.chain
+    return np.concatenate([p, p_s, [cutoff, summed, settings.continuing, settings.by_pair]])
 
 
 class Batch(NamedTuple):
@@ -56,7 +57,7 @@ class Steps(NamedTuple):
 @kernel
 def _unflattened(flat: np.ndarray, n: int) -> StepSettings:
     cutoff = min(int(flat[-4]), NO_CUTOFF)  # which a float rounds up
-    chain = Parameters(flat[: n - 1], flat[n - 1 : -4], cutoff, flat[-3] > 0)
+    chain = Parameters(flat[: n - 1], flat[n - 1 : -4], AgeRules(cutoff, flat[-3] > 0))
     return StepSettings(chain, flat[-2] > 0, flat[-1] > 0)
 
 
@@ -75,14 +76,14 @@ def step_one(
     obs: np.ndarray,
     mask: np.ndarray,
 ) -> int:
-    """Act on `bits` or, if that is negative, on `flags`. Returns the delivered link's storage_time."""
+    """Act on `bits` or, if that is negative, on `flags`. Returns a delivery's storage time."""
     settings = _unflattened(flat, len(state))
     if bits >= 0:
         write_flags(bits, flags)
     storage_time = _act(settings, state, flags, rng)
     if settings.continuing and storage_time != UNDELIVERED:
         restart(state, settings.chain.p, rng)
-    write_observation(state, settings.chain.cutoff, settings.ages, obs)
+    write_observation(state, settings.chain.ages, settings.by_pair, obs)
     write_mask(state, len(flags), mask)
     return storage_time
 
@@ -98,7 +99,7 @@ def reset_one(
 ) -> None:
     settings = _unflattened(flat, len(state))
     restart(state, settings.chain.p, rng)
-    write_observation(state, settings.chain.cutoff, settings.ages, obs)
+    write_observation(state, settings.chain.ages, settings.by_pair, obs)
     write_mask(state, count, mask)
 
 
@@ -120,7 +121,7 @@ def step_many(flat: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out
         out.terminated[i] = delivered & (not settings.continuing)
         out.truncated[i] = elapsed[i] >= limit
         ended[i] = out.terminated[i] | out.truncated[i]
-    write_observations(states, settings.chain.cutoff, settings.ages, out.obs)
+    write_observations(states, settings.chain.ages, settings.by_pair, out.obs)
     write_masks(states, flags.shape[1], out.masks)
 
 

@@ -3,6 +3,8 @@
 numba's own generator belongs to a whole thread, so environments could not have a seed each.
 """
 
+import math
+
 import numpy as np
 
 from repeater_gym.support.jit import kernel
@@ -19,12 +21,20 @@ def _mixed(word: np.uint64) -> np.uint64:
 
 @kernel
 def bernoulli(word: np.uint64, probability: float) -> tuple[np.uint64, bool]:
-    """The stream's next state, and true with the given probability.
+    """The stream's next state, and a Bernoulli draw: true with this probability.
 
     A loop keeps the state in a variable, and stores it in its `rng[0]` at the end.
     """
     word += _GOLDEN
     return word, bool(np.int64(_mixed(word) >> np.uint64(11)) * 2.0**-53 < probability)
+
+
+@kernel
+def geometric(word: np.uint64, probability: float) -> tuple[np.uint64, float]:
+    """The stream's next state, and how many Bernoulli trials fail before one succeeds."""
+    word += _GOLDEN
+    uniform = (np.int64(_mixed(word) >> np.uint64(11)) + 1) * 2.0**-53
+    return word, np.floor(math.log(uniform) / math.log1p(-probability))
 
 
 @kernel

@@ -8,9 +8,9 @@ import numpy as np
 from repeater_gym.agents.agent import Agent
 from repeater_gym.agents.builtin.pairing import choose_pairs
 from repeater_gym.agents.builtin.thresholds import FOREVER, NO_TREE, decide, pattern_of
-from repeater_gym.chain import Chain, ages_are_summed, flag_count
+from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot.actions import effective_bits, write_flags
-from repeater_gym.slot.dynamics import LEFT, RIGHT, is_ready, kernel_cutoff, starts_link
+from repeater_gym.slot.dynamics import LEFT, RIGHT, AgeRules, age_rules_of, is_ready, starts_link
 from repeater_gym.slot.keys import MISSING, field_width, look_up, pack
 from repeater_gym.slot.links import links_of
 from repeater_gym.slot.streams import bernoulli
@@ -35,17 +35,14 @@ class Compiled(NamedTuple):
     table: np.ndarray
     width: int
     tree: np.ndarray
-    summed: bool
-    cutoff: int
+    ages: AgeRules
 
 
 def compiled_for(
     chain: Chain, rule: int, table: np.ndarray, tree: np.ndarray | None = None
 ) -> Compiled:
     tree = NO_TREE if tree is None else tree
-    return Compiled(
-        rule, table, field_width(chain), tree, ages_are_summed(chain), kernel_cutoff(chain)
-    )
+    return Compiled(rule, table, field_width(chain), tree, age_rules_of(chain))
 
 
 @kernel
@@ -71,7 +68,7 @@ def _by_thresholds(policy: Compiled, state: np.ndarray) -> tuple[int, int]:
     root = look_up(policy.table, pattern_of(state))
     if root == MISSING:
         return effective_bits(state, len(state) - 2), FOREVER
-    return decide(policy.tree, root, state, policy.summed)
+    return decide(policy.tree, root, state, policy.ages.summed)
 
 
 @kernel
@@ -86,7 +83,7 @@ def choose(policy: Compiled, state: np.ndarray, rng: np.ndarray, flags: np.ndarr
         write_flags(bits, flags)
         return bits != MISSING
     if rule == PAIRING:
-        choose_pairs(state, policy.cutoff, flags)
+        choose_pairs(state, policy.ages, flags)
         return True
     full = (rule == NESTED or rule == WAIT_FOR_ALL) and _is_full(state)  # noqa: SIM109
     for node in range(1, len(state) - 1):

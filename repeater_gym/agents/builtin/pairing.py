@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from repeater_gym.slot.dynamics import LEFT, RIGHT, has_expired, is_ready, starts_link
+from repeater_gym.slot.dynamics import LEFT, RIGHT, AgeRules, has_expired, is_ready, starts_link
 from repeater_gym.support.jit import kernel
 
 _MOST_SWAPS = 2  # in one run
 
 
 @kernel
-def _path_is_expiring(state: np.ndarray, cutoff: int) -> bool:
+def _path_is_expiring(state: np.ndarray, ages: AgeRules) -> bool:
     """Whether links form a path from end to end, and one of them is in its last slot."""
     node, expiring = 0, False
     while starts_link(state, node):
-        expiring |= has_expired(state, node, cutoff)
+        expiring |= has_expired(state, node, ages)
         node = state[node, RIGHT]
     return expiring and node == len(state) - 1
 
@@ -28,11 +28,11 @@ def _end_of_run(state: np.ndarray, flags: np.ndarray, node: int, side: int) -> t
 
 
 @kernel
-def choose_pairs(state: np.ndarray, cutoff: int, flags: np.ndarray) -> None:
+def choose_pairs(state: np.ndarray, ages: AgeRules, flags: np.ndarray) -> None:
     n = len(state)
     for node in range(1, n - 1):
         flags[node - 1] = 0
-    if _path_is_expiring(state, cutoff):
+    if _path_is_expiring(state, ages):
         node = state[0, RIGHT]
         while node < n - 1:
             flags[node - 1], node = 1, state[node, RIGHT]
