@@ -34,7 +34,7 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents import layers
+from repeater_gym.agents.intake import layers
 from repeater_gym.agents.stand_ins import PLAIN_DATA, Inert
 
 _TRACKERS = ("aim", "clearml", "comet_ml", "mlflow", "neptune", "wandb")  # they log to a server

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents import layers, traces, workers
+from repeater_gym.agents import traces, workers
 from repeater_gym.agents.agent import Interface
 from repeater_gym.agents.copying import Copier, contained
+from repeater_gym.agents.intake import layers
 from repeater_gym.agents.probe import Changed, Choose, Probe, Shown
 from repeater_gym.chain import Chain, check_same_states
 from repeater_gym.slot import observations
@@ -106,7 +107,7 @@ def played(model: Any, chain: Chain, trial: Callable[[Any, Shown], int]) -> list
     strangers = [
         type(layer).__name__
         for layer in stack
-        if not layers.is_plain(layer) or (vars(layer).get("norm_obs") and layer is not known)
+        if not layers.is_harmless(layer) or (vars(layer).get("norm_obs") and layer is not known)
     ]
     with ExitStack() as visits:
         instead: dict[int, Any] = {}

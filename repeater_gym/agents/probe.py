@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents import layers
 from repeater_gym.agents.agent import Interface
+from repeater_gym.agents.intake import layers
 from repeater_gym.agents.workers import Pipe, has_workers
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot import actions, observations

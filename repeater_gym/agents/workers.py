@@ -13,8 +13,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from repeater_gym.agents import layers
 from repeater_gym.agents.copying import Copier, contained
+from repeater_gym.agents.intake import layers
 
 _GUEST = "repeater_gym_guest"
 
@@ -39,7 +39,7 @@ class _Guest:
         from stable_baselines3.common.vec_env.subproc_vec_env import _worker
 
         if command == "strangers":
-            return [type(one).__name__ for one in layers.walk(env) if not layers.is_plain(one)]
+            return [type(one).__name__ for one in layers.walk(env) if not layers.is_harmless(one)]
         if command == "leave":
             delattr(env, _GUEST)
             return self._stack.close()

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from repeater_gym.agents import gate, layers
+from repeater_gym.agents import gate
 from repeater_gym.agents.agent import Agent, Interface, explored, interface_for
 from repeater_gym.agents.gate import training_chain  # noqa: F401
-from repeater_gym.agents.intake import modules
+from repeater_gym.agents.intake import layers, modules
 from repeater_gym.chain import Chain
 from repeater_gym.slot import actions, observations
 

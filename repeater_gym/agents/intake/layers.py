@@ -24,11 +24,12 @@ DRAWING = {
     "stable_baselines3.VecVideoRecorder",
 }
 # These hand on all that concerns a policy. So does a `gym.Wrapper` that adds none of `_WAYS_IN`.
-_PLAIN = {
+_HARMLESS = {
     *_OWN,
     *DRAWING,
     "builtins.object",
     "repeater_gym.RepeaterVecEnv",
+    "repeater_gym.RecordRegret",
     *(f"gymnasium.{name}" for name in ("Env", "Wrapper", "RewardWrapper", "TransformReward")),
     *(f"gymnasium.{name}" for name in ("OrderEnforcing", "PassiveEnvChecker", "TimeLimit")),
     *(f"gymnasium.{name}" for name in ("NormalizeReward", "RecordEpisodeStatistics")),
@@ -97,13 +98,13 @@ def walk(layer: Any) -> Iterator[Any]:
         yield from walk(inner)
 
 
-def is_plain(layer: Any) -> bool:
+def is_harmless(layer: Any) -> bool:
     """Whether all the code that a step runs here is known to leave a policy alone."""
     owners = [type(layer)]
     if isinstance(layer, gym.Wrapper):
         owners = [kind for kind in type(layer).__mro__ if not _WAYS_IN.isdisjoint(vars(kind))]
     patched = any(callable(vars(layer).get(name)) for name in _WAYS_IN)
-    return not patched and _PLAIN.issuperset(map(library_name, owners))
+    return not patched and _HARMLESS.issuperset(map(library_name, owners))
 
 
 def snapshot(own: Any) -> Snapshot:
