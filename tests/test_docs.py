@@ -55,10 +55,14 @@ def test_the_demo_on_a_small_budget(python):
     printed = python(f"""
         import runpy
         from repeater_gym.baselines import training
-        training.DEFAULT_STEPS = 100
+        training.DEFAULT_STEPS = 600_000
         runpy.run_path({str(ROOT / "examples" / "demo.py")!r})
     """)
-    assert re.search(r"optimal +8\.3166.*swap-asap +9\.3469.*PPO.*DQN", printed, re.S)
+    assert re.search(r"optimal +8\.3166.*swap-asap +9\.3469 +12\.388%", printed, re.S)
+    for name in ("PPO", "DQN"):
+        time, gap = map(float, re.search(rf"{name} +([\d.]+) +([\d.]+)%", printed).groups())
+        assert gap == pytest.approx(100 * (time / 8.316614 - 1), abs=0.002)
+        assert 0 <= gap < 12.388 / 2
 
 
 @pytest.mark.docs

@@ -7,6 +7,7 @@ import pytest
 import torch
 from pytest import approx
 from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.callbacks import ConvertCallback
 
 from repeater_gym import Chain, baselines, exact
 from repeater_gym.baselines import TASKS, RepeaterVecEnv
@@ -56,17 +57,21 @@ def test_ppo_on_counts_takes_the_steps_of_plain_ppo(chain):
 
 
 @pytest.mark.parametrize(("name", "kind"), [("ppo", PPO), ("dqn", DQN)])
-def test_a_baseline_trains_on_soundly_from_its_file_and_in_other_environments(name, kind, tmp_path):
-    model = baselines.train(name, steps=256_000, out=tmp_path)
-    loaded = kind.load(tmp_path / "model.zip", env=RepeaterVecEnv(64, continuing=True))
-    model.set_env(RepeaterVecEnv(model.n_envs, continuing=True, max_episode_steps=50))
+def test_a_baseline_learns_on_from_its_file_and_in_other_environments(name, kind, tmp_path):
+    """It has much to learn on the other chain. PPO gets there before it has stopped exploring."""
+    stop = ConvertCallback(lambda *_: name == "dqn" or stop.num_timesteps < 10_000)
+    model = baselines.train(name, steps=256_000, out=tmp_path, callback=stop)
+    other = Chain(p=0.3, p_s=1)
+    loaded = kind.load(tmp_path / "model.zip", env=RepeaterVecEnv(64, chain=other, continuing=True))
+    model.set_env(RepeaterVecEnv(model.n_envs, chain=other, continuing=True, max_episode_steps=50))
+
+    def gap(one):
+        return exact.score(other, one, deterministic=name == "dqn").gap
+
     for one in (model, loaded):
-        before = one.policy.parameters_to_vector()
         one.env.seed(1)
-        # Plain DQN's noise flips a common choice in one run of twelve, which costs 2 to 3%.
-        most = 0.04 if type(one) is DQN else 0.01  # swap-asap has 0.12
-        assert exact.score(Chain(), one.learn(30_000)).gap < most
-        assert not np.array_equal(one.policy.parameters_to_vector(), before)
+        before = gap(one)
+        assert np.median([gap(one.learn(30_000)) for _ in range(3)]) < 0.7 * before
 
 
 def test_only_chains_with_few_states_are_learnt_by_counting():

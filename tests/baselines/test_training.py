@@ -70,7 +70,7 @@ def test_the_adapter_tells_of_single_environments_and_takes_a_new_chain():
     assert ours.get_attr("chain", 0) == [ours.chain] == [Chain(3, 1)]
 
 
-def test_plain_dqn_trains_on_from_a_saved_baseline():
+def test_plain_dqn_does_not_unlearn_a_saved_baseline():
     envs = RepeaterVecEnv(64, continuing=True)
     model = DQN.load(DATA / "dqn-0.1.zip", env=envs, buffer_size=20_000).learn(15_000)
     assert exact.score(Chain(), model).gap < 0.01
