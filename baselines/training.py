@@ -9,7 +9,7 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from repeater_gym.agents import gate
+from repeater_gym.agents.intake import gate
 from repeater_gym.baselines.graph import learning as graph
 from repeater_gym.baselines.graph.model import GraphModel
 from repeater_gym.baselines.ppo_dqn import algorithms

@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from repeater_gym.agents.intake.layers import Snapshot
 from repeater_gym.chain import Chain, chain_from, checked_chain, delivery_reward, flag_count
 from repeater_gym.drawing import render
 from repeater_gym.fidelity import Noise, noise_of, optional_noise
@@ -142,6 +143,7 @@ class OnChain:
     """The base of the single and the vector environment: a `Setup`, and its chain."""
 
     _setup: Setup
+    _steps = 0  # that it has taken, in all its chains
 
     @property
     def chain(self) -> Chain:
@@ -193,6 +195,8 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
 
     metadata = {"render_modes": list(render.MODES), "render_fps": 2}  # noqa: RUF012
 
+    _steps_at_reset = 0
+
     def __init__(self, chain: ChainLike | None = None, **options: Any) -> None:
         setup = self._setup = Setup(chain, **options)
         self.action_space = setup.action_space
@@ -225,7 +229,7 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
         if self.np_random is not self._seeded_by:
             self._seeded_by = self.np_random
             start_stream(self._rng, first_seed(seed, self.np_random), 0)
-        self._running = True
+        self._running, self._steps_at_reset = True, self._steps
         if start is None:
             obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
             reset_one(setup.settings, self._state, self._rng, setup.flag_count, obs, mask)
@@ -248,6 +252,7 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
             flags = actions.checked_flags([action], 1, setup.flag_count, setup.action_mode)[0]
         obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
         storage_time = step_one(setup.settings, self._state, self._rng, bits, flags, obs, mask)
+        self._steps += 1
         info: dict[str, Any] = {"action_mask": mask}
         if storage_time == UNDELIVERED:
             if setup.steady_info and setup.noise:
@@ -263,6 +268,13 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
 
     def render(self) -> Any:
         return render.frame(self.chain, self.links, self.render_mode)
+
+    def _repeater_gym_snapshot(self) -> Snapshot:
+        """Its name is one that no wrapper has, since workers are asked for it by name."""
+        under_way = np.array([self._steps > self._steps_at_reset])
+        return Snapshot(
+            self.chain, self._setup.continuing, self._state[None].copy(), under_way, self._steps
+        )
 
 
 _INTEGERS = (int, np.integer)

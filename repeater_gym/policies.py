@@ -12,13 +12,13 @@ import numpy as np
 from repeater_gym.agents.agent import Agent, checked_probabilities
 from repeater_gym.agents.builtin.compiled import NAMES, named_agent
 from repeater_gym.agents.callables import BatchPolicy, StatePolicy
-from repeater_gym.agents.intake import teams
+from repeater_gym.agents.intake import modules, teams
 from repeater_gym.chain import Chain, checked_chain, flag_count
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.links import Links, links_of
 from repeater_gym.support import checks
 
-__all__ = ["NAMES", "batched", "from_rule", "local", "named", "stochastic"]
+__all__ = ["NAMES", "batched", "from_rule", "local", "module", "named", "stochastic"]
 
 
 def named(chain: Chain, name: str, *, seed: int | None = None) -> StatePolicy:
@@ -79,6 +79,17 @@ def stochastic(f: Callable[[np.ndarray], Any]) -> BatchPolicy:
     """
     _check_callable("f", f)
     return BatchPolicy(f, gives_probabilities=True)
+
+
+def module(net: Any, outputs: str) -> modules.ModulePolicy:
+    """A torch module that maps a float32 batch of observations to `outputs`.
+
+    Those are "logits" or "probabilities", one for each Discrete action or each flag, or "actions".
+    If the module returns several tensors, the first that has such a shape counts.
+    """
+    if not modules.is_module(net):
+        raise TypeError(f"net is {checks.shown(net)}. Give a torch.nn.Module.")
+    return modules.ModulePolicy(net, checks.one_of("outputs", outputs, modules.OUTPUTS))
 
 
 def local(chain: Chain, agents: Mapping[str, Any]) -> StatePolicy:

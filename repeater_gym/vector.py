@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from repeater_gym.agents.intake.layers import Snapshot
 from repeater_gym.drawing import render
 from repeater_gym.env import (
     ChainLike,
@@ -150,7 +151,7 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         terminated, truncated = np.empty(count, bool), np.empty(count, bool)
         state = Batch(self._states, self._rngs, self._elapsed, self._ended)
         out = Steps(obs, masks, rewards, terminated, truncated, storage_time)
-        step_many(setup.settings, state, self._limit, flags, out)
+        self._steps += step_many(setup.settings, state, self._limit, flags, out)
         info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
         if setup.delivery_rewards is not None:
             rewards = setup.delivery_rewards[storage_time]
@@ -177,6 +178,11 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
 
     def render(self) -> tuple[Any, ...]:
         return tuple(render.frame(self.chain, links, self.render_mode) for links in self.links)
+
+    def _repeater_gym_snapshot(self) -> Snapshot:
+        return Snapshot(
+            self.chain, self._setup.continuing, self._states.copy(), self._elapsed > 0, self._steps
+        )
 
 
 def _finals(last_obs: np.ndarray, info: dict[str, Any], ended: np.ndarray) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from stable_baselines3 import DQN, PPO
 
-from repeater_gym.agents import gate
+from repeater_gym.agents.intake import gate
 from repeater_gym.baselines.ppo_dqn import algorithms
 from repeater_gym.baselines.training import learn
 from repeater_gym.chain import Chain, fields_of

@@ -8,7 +8,8 @@ from contextlib import suppress
 from stable_baselines3.common.callbacks import BaseCallback
 
 from repeater_gym import exact
-from repeater_gym.agents.intake import models
+from repeater_gym.agents.callables import StatePolicy
+from repeater_gym.agents.intake import gate, models
 from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.support import checks
 from repeater_gym.support.progress import Progress
@@ -18,8 +19,8 @@ class ExactGapCallback(BaseCallback):
     """Logs `exact/gap` and `exact/delivery_time` of the model in training, to TensorBoard too.
 
     For secret key it also logs `exact/rate`. The model learns just as it would without the
-    callback. A model that cannot be scored is refused before its first step. If that shows only
-    later, there is a warning, and the training goes on with no more scores.
+    callback. One whose spaces or chain do not fit is refused before its first step. A wrapper that
+    changes the task shows only in the steps: then it warns, and the training goes on unscored.
 
     Args:
         chain: The chain to score on.
@@ -57,20 +58,25 @@ class ExactGapCallback(BaseCallback):
         if self._due < math.inf:
             if self.history and self.history[-1][0] == self.num_timesteps:
                 self.history.pop()  # the model has had its last update since
-            self._log()
+            self._log(last=True)
 
-    def _score(self) -> exact.Score:
-        best = self._optimum
+    def _score(self, last: bool = False) -> exact.Score:
+        best, policy = self._optimum, self.model
+        if not last and (found := models.trained(policy)):  # its buffer may be nearly empty yet
+            agent = models.model_agent(best.chain, found, None, None, self._deterministic)
+            policy = StatePolicy(best.chain, agent)  # type: ignore[assignment]
         return exact.score(
-            best.chain, self.model, optimum=best, deterministic=self._deterministic, progress=False
+            best.chain, policy, optimum=best, deterministic=self._deterministic, progress=False
         )
 
-    def _log(self) -> None:
+    def _log(self, last: bool = False) -> None:
         try:
-            score = self._score()
+            score = self._score(last)
         except ValueError as error:
             self._due = math.inf
             message = f"From step {self.num_timesteps:,} on, there is no exact gap. {error}"
+            if self.history and isinstance(error, gate.WrapperError):
+                message += " The scores so far did not allow for that."
             warnings.warn(message, RuntimeWarning, stacklevel=1)
             return
         self.history.append((self.num_timesteps, score.gap))

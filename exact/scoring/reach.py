@@ -210,13 +210,17 @@ def _check_repeatable(chain: Chain, agent: Agent, reached: Reached) -> None:
     for low, high in spans(len(again), _batch_size(chain, agent)):
         part = again[low:high]
         second = _flag_probabilities(chain, _choices(chain, agent, reached.decisions[part]))
-        differs = (abs(first[part] - second) > 1e-3).any(axis=1)  # a network's sums vary by batch
+        differs = (abs(first[part] - second) > 1e-3).any(axis=1)
+        if differs.any() and abs(first[part] - second).max() < 0.03:
+            # Rounding varies by batch, and is coarse in 16 bits. Randomness varies by call.
+            third = _flag_probabilities(chain, _choices(chain, agent, reached.decisions[part]))
+            differs &= (second != third).any(axis=1)
         if differs.any():
             state = states_of_keys(chain, reached.decisions[part[differs][:1]])[0]
             raise ValueError(
                 f"policy answered the links {links_of(state)} in two ways, so it cannot be "
                 "scored exactly. Give its probabilities with policies.stochastic, pass "
-                "deterministic=True to model.predict, or use simulate."
+                "deterministic=True to model.predict, or use exact.estimate_gap."
             )
 
 

@@ -27,6 +27,7 @@ class Agent:
         ask_with_memory: For a recurrent model, in place of `ask`. In each slot it takes the states
             of all the simulated chains, which of them begin an episode, and the random generator.
         assumptions: What could not be checked, as sentences.
+        doubt: A warning for its user, if the evidence cannot tell that this is their policy.
     """
 
     ask: Ask
@@ -35,6 +36,7 @@ class Agent:
     compiled: tuple[Any, ...] | None = None
     ask_with_memory: AskWithMemory | None = None
     assumptions: tuple[str, ...] = ()
+    doubt: str = ""
 
 
 @dataclass(frozen=True)
@@ -83,8 +85,18 @@ def explored(best: np.ndarray, count: int, rate: float) -> np.ndarray:
     return probabilities
 
 
+def as_array(answer: Any) -> np.ndarray:
+    """A user's numbers for NumPy, which has no bfloat16 and takes no tensor with a gradient."""
+    if hasattr(answer, "detach"):
+        answer = answer.detach().cpu()
+        answer = answer.double() if answer.is_floating_point() else answer
+    return np.asarray(answer, float if "float" in str(getattr(answer, "dtype", "")) else None)
+
+
 def checked_probabilities(answer: Any, shape: tuple[int, int], joint: bool) -> np.ndarray:
-    probabilities = np.asarray(answer, float)
+    kind = str(getattr(answer, "dtype", ""))
+    rounding = 2e-2 if "bfloat16" in kind else 3e-3 if "float16" in kind else 1e-4
+    probabilities = np.asarray(as_array(answer), float)
     if probabilities.shape != shape:
         raise ValueError(
             f"The stochastic policy returned shape {probabilities.shape}. Return {shape}: for each "
@@ -92,7 +104,7 @@ def checked_probabilities(answer: Any, shape: tuple[int, int], joint: bool) -> n
         )
     valid = ((probabilities >= 0) & (probabilities <= 1 + 1e-6)).all(axis=1)
     if joint:
-        valid &= abs(probabilities.sum(axis=1) - 1) < 1e-4  # allows for float32 rounding
+        valid &= abs(probabilities.sum(axis=1) - 1) < rounding
     if not valid.all():
         raise ValueError(
             f"The stochastic policy returned the row {checks.shown(probabilities[~valid][0])}. "

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents.agent import Agent, sampled_flags
+from repeater_gym.agents.agent import Agent, as_array, sampled_flags
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.dynamics import RIGHT
@@ -64,7 +64,7 @@ class BatchPolicy:
         vars(self).update(with_renamed(state, gives_chances="gives_probabilities"))
 
     def __call__(self, obs: Any, action_mode: str = "discrete") -> Any:
-        answer = np.asarray(self.function(np.asarray(obs)[None]))[0]
+        answer = as_array(self.function(np.asarray(obs)[None]))[0]
         if not self.gives_probabilities:
             return answer
         generator = np.random.default_rng()

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from repeater_gym import exact, policies
-from repeater_gym.agents.intake import models
+from repeater_gym.agents.intake import gate, models
 from repeater_gym.chain import Chain
 from repeater_gym.cli import user_code
 from repeater_gym.support import checks
@@ -62,7 +62,7 @@ class Opened:
     def chain(self) -> Chain | None:
         """The chain that the policy was made for, if it records one."""
         if models.is_model(self.policy):
-            return models.training_chain(self.policy)
+            return gate.training_chain(self.policy)
         own = getattr(self.policy, "chain", None)
         return own if isinstance(own, Chain) else None
 

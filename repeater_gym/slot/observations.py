@@ -137,6 +137,13 @@ def kind_of(chain: Chain, sample: np.ndarray) -> str:
     return "ages" if fitting == ["ages"] or (len(fitting) == 2 and (sample < 0).any()) else "qubits"
 
 
+def states_nearest(chain: Chain, seen: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """A state for each row, and whether the row is just what that state shows."""
+    seen, states = np.ascontiguousarray(seen, np.float32), empty_states(len(seen), chain.n)
+    _read_observations(seen, chain.cutoff or 0, kind == "ages", states)
+    return states, (observe(chain, states, kind) == seen).all(axis=1)
+
+
 def states_seen(chain: Chain, obs: Any) -> np.ndarray:
     """The states behind one observation of either kind, or a batch of them."""
     seen = np.ascontiguousarray(np.atleast_2d(obs), np.float32)
@@ -146,9 +153,8 @@ def states_seen(chain: Chain, obs: Any) -> np.ndarray:
             f"obs has shape {np.shape(obs)}, but an observation of {chain.n} nodes has "
             f"{size(chain.n, 'qubits')} numbers. Give one from an environment with n={chain.n}."
         )
-    states = empty_states(len(seen), chain.n)
-    _read_observations(seen, chain.cutoff or 0, kind == "ages", states)
-    if not np.array_equal(observe(chain, states, kind), seen):
+    states, exact = states_nearest(chain, seen, kind)
+    if not exact.all():
         raise ValueError(
             f"obs is {checks.shown(obs)}, which no chain with n={chain.n} and "
             f"cutoff={chain.cutoff} shows. Give an observation as that environment returns it."

@@ -104,8 +104,8 @@ def reset_one(
 
 
 @kernel
-def step_many(flat: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out: Steps) -> None:
-    """Step each environment, but restart those that have ended. `limit` truncates an episode."""
+def step_many(flat: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out: Steps) -> int:
+    """Step each environment, but restart those that have ended. Returns how many it stepped."""
     (states, rngs, elapsed, ended), storage_time = batch, out.storage_time
     settings = _unflattened(flat, states.shape[1])
     assert states.shape[2] == COLUMNS
@@ -114,8 +114,10 @@ def step_many(flat: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out
         storage_time[i] = UNDELIVERED if ended[i] else _act(settings, states[i], flags[i], rngs[i])
         if ended[i] | (settings.continuing & (storage_time[i] != UNDELIVERED)):
             restart(states[i], settings.chain.p, rngs[i])
+    steps = 0
     for i in range(len(states)):
         stepped, delivered = not ended[i], storage_time[i] != UNDELIVERED
+        steps += stepped
         out.rewards[i] = delivered if settings.continuing else -int(stepped)
         elapsed[i] = stepped * (elapsed[i] + 1)
         out.terminated[i] = delivered & (not settings.continuing)
@@ -123,6 +125,7 @@ def step_many(flat: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out
         ended[i] = out.terminated[i] | out.truncated[i]
     write_observations(states, settings.chain.ages, settings.by_pair, out.obs)
     write_masks(states, flags.shape[1], out.masks)
+    return steps
 
 
 @kernel

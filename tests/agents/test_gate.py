@@ -1,15 +1,11 @@
 """A model is scored only if what it meets in its environment is the chain, as it is."""
 
 import functools
-import multiprocessing
+import logging
 import random
-import sqlite3
 import threading
 import warnings
-import weakref
-from collections import defaultdict, deque
 from dataclasses import replace
-from types import ModuleType, SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -18,10 +14,10 @@ import torch
 from gymnasium import wrappers
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sb3_contrib import ARS, QRDQN, MaskablePPO
+from sb3_contrib import ARS, QRDQN, MaskablePPO, RecurrentPPO
 from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import A2C, DQN, PPO
-from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
@@ -32,22 +28,15 @@ from stable_baselines3.common.vec_env import (
 )
 
 from repeater_gym import Chain, exact, policies, simulate
-from repeater_gym.agents import probe
 from repeater_gym.agents.intake.dispatch import as_agent
 from repeater_gym.baselines import RepeaterVecEnv
 from repeater_gym.env import RepeaterChainEnv
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-STEPS_TAKEN = 0
+SWAP_ASAP = 9.34690421  # tests/data/reference.csv
 ON_POLICY = {"n_steps": 64, "batch_size": 64, "n_epochs": 1}
 OFF_POLICY = {"buffer_size": 200, "learning_starts": 32, "train_freq": 16}
-
-
-@pytest.fixture(autouse=True)
-def short_probes(monkeypatch):
-    monkeypatch.setattr(probe, "STEPS", 256)
-    monkeypatch.setattr(probe, "_STARTS", 32)
 
 
 def env(**options):
@@ -59,6 +48,21 @@ def model_on(envs, kind=PPO, steps=0, **policy):
     policy = {"net_arch": [16]} | policy
     model = kind("MlpPolicy", envs, seed=0, policy_kwargs=policy, **settings.get(kind, ON_POLICY))
     return model.learn(steps) if steps else model
+
+
+def trained_on(envs, kind=PPO, **settings):
+    """With about 256 steps in its buffer."""
+    random.seed(0)
+    policy, name = {"net_arch": [8]}, "MlpPolicy"
+    if kind is RecurrentPPO:
+        policy, name = policy | {"lstm_hidden_size": 2}, "MlpLstmPolicy"
+    if kind in (DQN, QRDQN):
+        settings = {"buffer_size": 256, "learning_starts": 10**4} | settings
+    else:
+        settings = {"n_steps": 256 // getattr(envs, "num_envs", 1)} | settings
+        settings |= {"batch_size": 256, "n_epochs": 1} if kind is not A2C else {}
+    model = kind(name, envs, seed=0, policy_kwargs=policy, **settings)
+    return model.learn(300 if kind in (DQN, QRDQN) else 256)
 
 
 def swapping(model):
@@ -132,14 +136,14 @@ class Vector(VecEnvWrapper):
         self.act, self.see = act, see
 
     def reset(self):
-        return self.see(self.venv.reset())
+        return self.see(self.venv.reset()).copy()
 
     def step_async(self, actions):
         self.venv.step_async(self.act(actions))
 
     def step_wait(self):
         obs, *rest = self.venv.step_wait()
-        return self.see(obs), *rest
+        return self.see(obs).copy(), *rest
 
 
 def patched():
@@ -189,50 +193,103 @@ class Holds(gym.Env):
 
 CHANGES = {
     "decisions skipped": (lambda: Skips(env(), ready=2), "actions or slots"),
-    "a reward that steps": (lambda: LooksAhead(env(continuing=True)), "observations"),
+    "a reward that steps": (lambda: LooksAhead(env(continuing=True)), "actions or slots"),
     "an intercepted step": (lambda: Intercepts(env()), "actions"),
     "held in a dict": (lambda: Holds(flipped()), "actions"),
     "7 - action": (flipped, "actions"),
     "repeated actions": (lambda: Repeats(env()), "actions or slots"),
     "an action late": (lambda: acting(lambda self, _: self.before), "actions"),
     "slips": (lambda: acting(lambda _, a: a * (random.random() > 0.05)), "actions"),
-    "late in an episode": (lambda: acting(lambda s, a: 7 if s.in_episode > 60 else a), "actions"),
+    "late in an episode": (lambda: acting(lambda s, a: 7 if s.in_episode > 9 else a), "actions"),
     "after 200 steps": (lambda: acting(lambda s, a: 0 if s.total > 200 else a), "actions"),
-    "where links are rare": (lambda: flipped(p=1e-4), "actions"),
     "a patched method": (patched, "actions"),
-    "one of several": (lambda: DummyVecEnv([env, env, flipped]), "actions"),
-    "a mirror": (lambda: Mirrors(env()), "observations"),
-    "a late observation": (lambda: wrappers.DelayObservation(env(), 1), "observations"),
+    "one of several": (lambda: DummyVecEnv([env, env, env, flipped]), "actions"),
+    "a mirror": (lambda: DummyVecEnv([lambda: Mirrors(env())] * 4), "observations"),
+    "a late observation": (lambda: wrappers.DelayObservation(env(), 1), "actions or slots"),
     "vector actions": (lambda: Vector(RepeaterVecEnv(4), act=lambda a: a | 1), "actions"),
-    "vector lanes": (lambda: Vector(RepeaterVecEnv(4), see=lambda x: x[::-1]), "observations"),
-    "two VecNormalize": (lambda: VecNormalize(VecNormalize(RepeaterVecEnv(4))), "observations"),
+    "another's observation": (lambda: Vector(RepeaterVecEnv(4), see=np.flipud), "actions"),
 }
 
 
+@pytest.mark.parametrize("kind", [PPO, DQN])
 @pytest.mark.parametrize("name", CHANGES)
-def test_a_change_is_refused_with_a_way_on(name):
+def test_a_change_is_refused_with_a_step_and_the_ways_on(name, kind):
     make, what = CHANGES[name]
-    with pytest.raises(ValueError, match=rf"changes {what}.*policies\.batched"):
-        exact.score(Chain(), model_on(make()))
+    with pytest.raises(
+        ValueError, match=rf"changes {what}.*links.*policies\.batched.*RecordRegret"
+    ):
+        exact.score(Chain(), trained_on(make(), kind))
 
 
-def test_slots_are_counted_also_where_nothing_ages():
-    with pytest.raises(ValueError, match=r"changes actions or slots.*WaitsOnce"):
-        exact.score(Chain(cutoff=None), model_on(WaitsOnce(cutoff=None)))
+@pytest.mark.parametrize(
+    ("make", "kind", "settings"),
+    [
+        (flipped, A2C, {}),
+        (flipped, RecurrentPPO, {}),
+        (lambda: acting(lambda _, action: action & 5), MaskablePPO, {}),
+        (flipped, DQN, {"n_steps": 3}),
+        (lambda: VecNormalize(DummyVecEnv([flipped])), QRDQN, {}),
+        (lambda: VecNormalize(DummyVecEnv([flipped]), norm_obs=False), PPO, {}),
+    ],
+)
+def test_each_kind_of_buffer_shows_it(make, kind, settings):
+    with pytest.raises(ValueError, match="changes actions"):
+        simulate(Chain(), trained_on(make(), kind, **settings))
 
 
-def test_a_change_in_one_rare_state_is_found(monkeypatch):
-    monkeypatch.setattr(probe, "_STARTS", 2048)
-    rare = ((0, 1, 2), (1, 2, 0), (3, 4, 1))
-    model = swapping(model_on(acting(lambda self, a: a * (self.unwrapped.links != rare))))
-    with pytest.raises(ValueError, match=r"\(\(0, 1, 2\), \(1, 2, 0\), \(3, 4, 1\)\).* action 7"):
-        exact.score(Chain(), model)
+def test_so_does_a_chain_on_which_every_swap_may_deliver():
+    model = trained_on(acting(lambda _, action: 0, n=3, p=0.6, p_s=1))
+    with pytest.raises(ValueError, match="changes actions"):
+        exact.score(Chain(3, 0.6, 1), model)
+
+
+def test_a_second_vecnormalize_is_refused():
+    with pytest.raises(ValueError, match="observations that this chain does not give"):
+        exact.score(Chain(), trained_on(VecNormalize(VecNormalize(RepeaterVecEnv(4)))))
+
+
+CANNOT_TELL = {
+    "untrained": (lambda: model_on(flipped()), "only 0 steps with a choice"),
+    "no buffer": (lambda: model_on(flipped(max_episode_steps=9), ARS, 9), "only 0 steps"),
+    "rare links": (lambda: trained_on(flipped(p=1e-4)), "only 0 steps"),
+    "scaled": (lambda: trained_on(VecNormalize(DummyVecEnv([flipped]))), "VecNormalize scaled"),
+    "idle slots skipped": (lambda: trained_on(Skips(env(p=0.3)), DQN), "impossible.*skip.*led to"),
+    "no chain inside": (lambda: model_on(Imitation()), r"\(Imitation\)"),
+}
+
+
+@pytest.mark.parametrize("name", CANNOT_TELL)
+def test_where_the_evidence_cannot_tell_it_is_scored_with_a_warning(name):
+    make, words = CANNOT_TELL[name]
+    model = make()
+    with pytest.warns(RuntimeWarning, match=words) as caught:
+        score = exact.score(Chain(), model)
+    assert caught[0].filename == __file__
+    assert score.assumptions[0] in str(caught[0].message)
+
+
+def in_one_rare_state(self, action):
+    return action * (self.unwrapped.links != ((0, 1, 2), (1, 2, 2), (2, 3, 2), (3, 4, 2)))
+
+
+@pytest.mark.parametrize(
+    ("make", "cutoff", "name"),
+    [
+        (lambda: WaitsOnce(cutoff=None), None, "WaitsOnce"),
+        (lambda: acting(in_one_rare_state), 2, "Acts"),
+    ],
+)
+def test_a_change_whose_every_step_is_possible_goes_unseen_so_its_layer_is_named(
+    make, cutoff, name
+):
+    (line,) = as_agent(Chain(cutoff=cutoff), trained_on(make())).assumptions
+    assert f"({name}) is assumed to change nothing" in line
 
 
 @pytest.mark.parametrize("judge", [exact.evaluate, exact.score, simulate])
 @pytest.mark.parametrize("part", [lambda m: m.policy, lambda m: m.predict, lambda m: m.q_net])
 def test_each_call_and_each_part_of_a_model_meets_the_same_gate(judge, part):
-    model = model_on(flipped(), DQN)
+    model = trained_on(flipped(), DQN)
     with pytest.raises(ValueError, match="changes actions"):
         judge(Chain(), part(model))
 
@@ -258,127 +315,113 @@ def idle_bits_cleared(self, action):
     return action & np.flatnonzero(self.unwrapped.action_masks())[-1]
 
 
-def counted(self, action):
-    with self.shared.get_lock():
-        self.shared.value += 1
-    self.written += self.database.cursor().execute("select 1").arraysize * next(self.numbers)
-    print(f"{self.written:.1f}")
-    return action
-
-
-def with_what_no_copy_can_have():
-    made = acting(counted)
-    made.shared, made.database = multiprocessing.Value("i"), sqlite3.connect(":memory:")
-    made.written, made.numbers = 0, (k for k in range(9))
-    weakref.finalize(made, made.database.close)
-    return made
-
-
 HARMLESS = {
-    "idle slots skipped": lambda: Skips(env(p=0.3, continuing=True, max_episode_steps=20)),
     "held in a dict": lambda: Holds(env()),
-    "a database, a lock and a generator": with_what_no_copy_can_have,
-    "scaled rewards": lambda: wrappers.TransformReward(env(), lambda reward: reward / 9),
     "an ActionWrapper": lambda: wrappers.TransformAction(env(), int, None),
     "idle bits cleared": lambda: acting(idle_bits_cleared, max_episode_steps=3),
     "a curriculum": lambda: Curriculum(env(continuing=True, max_episode_steps=7)),
     "a subclass": Shaped,
-    "VecNormalize": lambda: VecNormalize(Vector(VecMonitor(RepeaterVecEnv(4)))),
+    "scaled rewards": lambda: VecNormalize(Vector(VecMonitor(RepeaterVecEnv(4))), norm_obs=False),
     "other starts": lambda: DummyVecEnv([lambda: StartsElsewhere(env())]),
 }
 
 
 @pytest.mark.parametrize("name", HARMLESS)
 def test_what_leaves_the_policy_alone_is_scored(name):
-    model = swapping(model_on(HARMLESS[name]()))
-    assert exact.evaluate(Chain(), model).delivery_time == pytest.approx(9.34690421)
+    result = exact.evaluate(Chain(), swapping(trained_on(HARMLESS[name]())))
+    assert result.delivery_time == pytest.approx(SWAP_ASAP)
+    assert "steps with a choice were checked" in result.assumptions[0]
 
 
-@settings(max_examples=6)
+def test_known_layers_need_no_evidence():
+    known = wrappers.TransformReward(env(), lambda reward: reward / 9)
+    assert as_agent(Chain(), model_on(VecNormalize(DummyVecEnv([lambda: known])))).assumptions == ()
+
+
+SMALL_BUFFER = {
+    "optimize_memory_usage": True,
+    "replay_buffer_kwargs": {"handle_timeout_termination": False},
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"), [(PPO, {}), (RecurrentPPO, {}), (DQN, {}), (DQN, SMALL_BUFFER)]
+)
+def test_an_environment_that_was_used_meanwhile_is_no_change(kind, settings):
+    warnings.filterwarnings("ignore", "The last trajectory")
+    model = trained_on(inner := Holds(env(max_episode_steps=9)), kind, **settings)
+    for use in (lambda: inner.reset(seed=1), lambda: inner.step(0), lambda: model.learn(256)):
+        use()
+        assert "were checked" in as_agent(Chain(), model).assumptions[0]
+
+
+def test_nor_is_training_on_after_an_evaluation_or_a_score_within_a_step():
+    model = trained_on(Holds(env(continuing=True, max_episode_steps=50)), DQN, buffer_size=900)
+    evaluate_policy(model, model.get_env(), 1, warn=False)
+    model.get_env().envs[0].env.parts["chain"].reset(options={"links": [(0, 3, 1)]})
+    model.learn(64, reset_num_timesteps=False)
+    with pytest.warns(RuntimeWarning, match="something else has also stepped"):
+        as_agent(Chain(), model)
+    model = trained_on(Holds(env()), DQN)
+    model.learn(20, lambda *_: bool(as_agent(Chain(), model)), reset_num_timesteps=False)
+    assert model.num_timesteps == 320
+
+
+@settings(max_examples=12)
 @given(
     st.builds(Chain, st.integers(3, 6), st.just(0.6), st.just(0.7), st.sampled_from([0, 3, None])),
     st.fixed_dictionaries({"discard": st.booleans(), "swap_age": st.sampled_from(["max", "sum"])}),
     st.sampled_from(["discrete", "multibinary"]),
     st.sampled_from(["qubits", "ages"]),
+    st.booleans(),
 )
-def test_no_form_of_the_environment_is_taken_for_a_change(chain, fields, mode, kind):
-    chain = replace(chain, **fields)
-    envs = RepeaterVecEnv(2, chain=chain, action_mode=mode, observation=kind, max_episode_steps=9)
-    (line,) = as_agent(chain, model_on(Vector(envs), MaskablePPO)).assumptions
-    assert "(Vector) changed nothing" in line
+def test_no_form_of_the_environment_is_taken_for_a_change(chain, fields, mode, kind, continuing):
+    options = {"action_mode": mode, "observation": kind, "continuing": continuing}
+    envs = RepeaterVecEnv(16, chain=(chain := replace(chain, **fields)), **options)
+    (line,) = as_agent(chain, trained_on(Vector(envs), MaskablePPO, n_steps=32)).assumptions
+    assert "(Vector) is assumed" in line
+    assert "all are possible" in line
 
 
 def test_masks_must_be_the_chains_own():
     mine = np.isin(np.arange(8), [5, 7])
     with pytest.raises(ValueError, match=r"changes masks.*action_masks="):
-        exact.score(Chain(), model_on(ActionMasker(env(), lambda _: mine), MaskablePPO))
+        exact.score(Chain(), trained_on(ActionMasker(env(), lambda _: mine), MaskablePPO))
     inner = env()
     same = ActionMasker(inner, lambda _: inner.unwrapped.action_masks())
-    assert exact.score(Chain(), model_on(same, MaskablePPO, 64)).gap > 0
+    assert exact.score(Chain(), trained_on(same, MaskablePPO)).gap > 0
     with pytest.raises(ValueError, match="use_masking=False"):
         exact.score(Chain(), model_on(env(), MaskablePPO).learn(64, use_masking=False))
 
 
-def test_the_probe_leaves_no_trace_on_the_environment_or_on_what_it_records(tmp_path, capsys):
-    noted = []
+def test_scoring_runs_no_wrapper_and_changes_nothing_that_the_process_shares(tmp_path, caplog):
+    calls, old, done = [], tmp_path / "old statistics", threading.Event()
 
-    class Records(gym.Wrapper):
-        steps = 0
-
-        def __init__(self, inner, file):
-            super().__init__(inner)
-            self.file, self.lock, self.note = file, threading.Lock(), noted.append
+    class Tidies(gym.Wrapper):
+        def reset(self, **options):
+            return calls.append("reset") or super().reset(**options)
 
         def step(self, action):
-            global STEPS_TAKEN
-            STEPS_TAKEN += 1
-            Records.steps += 1
-            with self.lock, (tmp_path / "by name").open("a") as other:
-                print(action, file=other)
-                print(action, file=self.file, flush=True)
-            self.note(np.random.random())
-            noted.append(action)
-            print(action)
-            return super().step(action)
+            old.unlink(missing_ok=True)
+            return calls.append("step") or super().step(action)
+
+    def log():
+        while not (lines and done.wait(0.0005)):
+            lines.append(logging.getLogger("other").warning("a line"))
 
     def record():
-        inner = model.get_env().envs[0].unwrapped
-        files = [path.read_bytes() for path in sorted(tmp_path.iterdir())]
         draws = np.random.get_state()[1:3], torch.get_rng_state().tolist(), inner._rng.tolist()
-        return files, len(noted), Records.steps, STEPS_TAKEN, inner.links, str(draws)
+        return old.exists(), len(calls), inner.links, str(draws)
 
-    with (tmp_path / "open").open("w") as file:
-        watched = Monitor(Records(env(), file), str(tmp_path / "log"), allow_early_resets=False)
-        model = swapping(model_on(watched, steps=64))
-        before, _ = record(), capsys.readouterr()
-        assert exact.evaluate(Chain(), model).delivery_time == pytest.approx(9.34690421)
-        assert (record(), capsys.readouterr().out) == (before, "")
-        watched.close()
-
-
-def test_nor_does_it_reach_them_by_a_weak_reference_a_module_or_a_tracker():
-    noted, mine, tracker = [], ModuleType("my_logs"), ModuleType("wandb")
-    mine.noted, tracker.log = noted, noted.append
-    hooks = defaultdict(deque, step=deque([SimpleNamespace(run=lambda x: noted.append(x))]))
-    inner = env()
-    reference, proxy = weakref.ref(inner), weakref.proxy(inner)
-
-    def change(_, action):
-        for note in (mine.noted.append, tracker.log, hooks["step"][0].run):
-            note(action)
-        reference().marked = proxy.marked = True
-        return action
-
-    model = swapping(model_on(Acts(inner, change)))
-    assert exact.evaluate(Chain(), model).delivery_time == pytest.approx(9.34690421)
-    assert (noted, "marked" in vars(inner)) == ([], False)
-
-
-def test_what_cannot_be_probed_is_refused():
-    lock = threading.Lock()
-    for inner in (acting(lambda _, action: 0 if lock.locked() else action), Imitation()):
-        with pytest.raises(ValueError, match=r"cannot be checked.*load it with no environment"):
-            exact.score(Chain(), model_on(inner))
+    model, lines = swapping(trained_on(Tidies(inner := RepeaterChainEnv()))), []
+    old.touch()
+    before, thread = record(), threading.Thread(target=log)
+    thread.start()
+    time = exact.evaluate(Chain(), model).delivery_time
+    done.set()
+    thread.join()
+    assert (time, record()) == (pytest.approx(SWAP_ASAP), before)
+    assert len(caplog.records) == len(lines) > 0
 
 
 class Imitation(gym.Env):
@@ -393,23 +436,31 @@ def in_workers(make):
         return SubprocVecEnv([env, make], "fork")
 
 
-def test_workers_are_probed_where_they_are_and_after_closing_the_buffer_tells():
+def test_a_change_in_a_worker_is_refused_also_after_closing():
     envs = in_workers(lambda: wrappers.TransformAction(env(), lambda action: 7 - action, None))
-    on_policy, off_policy = model_on(envs, steps=128), model_on(envs, DQN, 128)
-    with pytest.raises(ValueError, match=r"changes actions.*TransformAction"):
-        exact.score(Chain(), on_policy)
+    models = trained_on(envs), trained_on(envs, DQN)
+    with pytest.raises(ValueError, match=r"TransformAction"):
+        exact.score(Chain(), models[0])
     envs.close()
-    for model in (on_policy, off_policy):
-        with pytest.raises(ValueError, match=r"buffer shows .* other actions"):
+    for model in models:
+        with pytest.raises(ValueError, match="changes actions"):
             exact.score(Chain(), model)
+
+
+def test_workers_with_known_layers_need_no_evidence():
+    envs = in_workers(RepeaterChainEnv)
+    assert as_agent(Chain(), model_on(envs)).assumptions == ()
+    envs.close()
 
 
 def test_harmless_workers_go_on_as_they_were():
     lock = threading.Lock()  # which no pickle can carry
     envs = in_workers(lambda: acting(lambda _, action: lock and action))
-    on_policy, off_policy = swapping(model_on(envs, steps=128)), model_on(envs, DQN, 128)
+    off_policy, on_policy = trained_on(envs, DQN), swapping(trained_on(envs))
     before = envs.get_attr("links"), envs.get_attr("total", 1)
-    assert exact.evaluate(Chain(), on_policy).delivery_time == pytest.approx(9.34690421)
+    result = exact.evaluate(Chain(), on_policy)
+    assert result.delivery_time == pytest.approx(SWAP_ASAP)
+    assert "(Acts)" in result.assumptions[0]
     assert (envs.get_attr("links"), envs.get_attr("total", 1)) == before
     with pytest.raises(ValueError, match="made for cutoff=2"):
         exact.score(Chain(cutoff=4), on_policy)
@@ -498,4 +549,4 @@ def test_the_way_on_that_a_refusal_names_gives_the_true_time():
     with torch.no_grad():
         model.policy.action_net.bias[0] = 50
     done = policies.batched(lambda obs: 7 - model.predict(obs, deterministic=True)[0])
-    assert exact.evaluate(Chain(), done).delivery_time == pytest.approx(9.34690421)
+    assert exact.evaluate(Chain(), done).delivery_time == pytest.approx(SWAP_ASAP)

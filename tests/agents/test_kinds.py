@@ -31,6 +31,15 @@ class WithValue(nn.Sequential):
         return obs.sum(1, keepdim=True), torch.distributions.Categorical(logits=self[0](obs))
 
 
+class Then(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
 class Acts(nn.Module):
     def forward(self, obs):
         return 7 * obs.any()
@@ -40,7 +49,7 @@ class Acts(nn.Module):
     "module",
     [
         constant(*range(8)),
-        constant(1, 1, 1).double(),
+        constant(2, 2, 2).double(),
         nn.Sequential(constant(*range(8)), nn.BatchNorm1d(8), nn.Dropout(0.9)),
         WithValue(constant(*range(8))),
         Acts(),
@@ -51,12 +60,15 @@ def test_a_module_is_greedy_and_is_left_in_its_mode(module):
     assert all(part.training for part in module.modules())
 
 
-def test_a_modules_scores_are_logits_unless_it_ends_by_making_them_probabilities():
+@pytest.mark.filterwarnings("error")
+def test_a_modules_values_tell_logits_from_probabilities():
     assert time(constant(*[0] * 8), deterministic=False) == approx(RANDOM)
-    assert time(constant(0, 0, 0), deterministic=False) == approx(RANDOM)
+    with pytest.warns(RuntimeWarning, match=r"read as logits.*policies\.module"):
+        assert time(constant(0, 0, 0), deterministic=False) == approx(RANDOM)
     given = policies.stochastic(lambda obs: np.tile(np.arange(1, 9) / 36, (len(obs), 1)))
     logits = constant(*np.log(np.arange(1, 9)))
-    for module in (logits, nn.Sequential(logits, nn.Softmax(1))):
+    for ending in (torch.log, lambda x: x + 1e-8, lambda x: x.clamp(1e-6), lambda x: x.view(-1, 8)):
+        module = nn.Sequential(logits, nn.Softmax(1), Then(ending))
         assert time(module, deterministic=False) == approx(time(given))
     assert time(nn.Sequential(constant(1, -1, 1), nn.Sigmoid())) == np.inf
 
@@ -64,8 +76,8 @@ def test_a_modules_scores_are_logits_unless_it_ends_by_making_them_probabilities
 @pytest.mark.parametrize(
     ("module", "words"),
     [
-        (nn.Linear(10, 8), r"fails on a float32 batch of shape \(3, 32\).*observation="),
-        (nn.Linear(32, 5), r"returns \(3, 5\).*8 or 3"),
+        (nn.Linear(10, 8), r"fails on a float32 batch of shape \(\d+, 32\).*observation="),
+        (nn.Linear(32, 5), r"returns \(\d+, 5\).*8 or 3"),
         (constant(*[np.nan] * 8), "gave the scores"),
         (nn.GRU(32, 8), "recurrent"),
     ],
@@ -73,6 +85,82 @@ def test_a_modules_scores_are_logits_unless_it_ends_by_making_them_probabilities
 def test_a_module_that_does_not_fit_is_told_what_would(module, words):
     with pytest.raises(ValueError, match=words):
         time(module)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("net", "outputs", "greedy", "drawn"),
+    [
+        (constant(0.5, 0.5, 0.5), "probabilities", np.inf, RANDOM),
+        (constant(1, 1, 1), "probabilities", SWAP_ASAP, SWAP_ASAP),
+        (constant(0, 0, 0), "logits", np.inf, RANDOM),
+        (constant(*[0.3] * 8), "probabilities", np.inf, RANDOM),
+        (constant(7), "actions", SWAP_ASAP, SWAP_ASAP),
+        (Then(lambda obs: (obs[:, :3] >= 0, obs[:, :3])), "actions", SWAP_ASAP, SWAP_ASAP),
+    ],
+)
+def test_policies_module_says_what_a_module_gives(net, outputs, greedy, drawn):
+    policy = policies.module(net, outputs=outputs)
+    assert (time(policy), time(policy, deterministic=False)) == (approx(greedy), approx(drawn))
+
+
+def test_it_acts_in_an_environment_and_at_a_node_and_is_held_to_its_word():
+    policy, obs = policies.module(constant(*range(8)), "logits"), gym.make(ID).reset()[0]
+    assert (policy(obs), policy(np.stack([obs] * 2)).tolist()) == (7, [7, 7])
+    node = policies.module(constant(0.9, inputs=4), "probabilities")
+    team = policies.local(Chain(), {f"node_{k}": node for k in (1, 2, 3)})
+    assert time(team) == approx(SWAP_ASAP)
+    with pytest.raises(ValueError, match=r"gave the scores \[-1.0.*Give probabilities"):
+        time(policies.module(constant(-1, 1, 1), "probabilities"))
+    with pytest.raises(ValueError, match="outputs is 'scores'"):
+        policies.module(constant(1), "scores")
+    with pytest.raises(TypeError, match="net is <built-in"):
+        policies.module(print, "logits")
+
+
+@pytest.mark.parametrize("values", [(-1, 1), (-1,)])
+@pytest.mark.parametrize("log_prob", [(-1, 1), (-1,)])
+def test_at_three_nodes_a_value_is_not_taken_for_a_flags_score(values, log_prob):
+    def heads(obs):
+        zeros = obs[:, 0] * 0
+        return zeros.long() + 1, (zeros - 3).view(values), (zeros - 1).view(log_prob)
+
+    with pytest.raises(ValueError, match=r"policies\.module"):
+        exact.score(Chain(3), Then(heads))
+    assert exact.score(Chain(3), policies.module(Then(heads), "actions")).gap == 0
+    actor_critic = Then(lambda obs: (obs[:, 0], obs[:, :2] * 0 + torch.tensor([-1, 1])))
+    assert exact.score(Chain(3), actor_critic).gap == 0
+
+
+def exported(net, shape, **options):
+    return torch.export.export(net, (torch.zeros(shape),), **options)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "made",
+    [
+        lambda net: torch.jit.freeze(torch.jit.script(net.eval())),
+        lambda net: exported(net, (7, 16)),
+        lambda net: exported(net, (16,)).module(),
+        lambda net: exported(net, (7, 16), dynamic_shapes=[{0: torch.export.Dim("rows")}]).module(),
+    ],
+)
+def test_a_frozen_or_exported_module_is_scored(made):
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Linear(16, 2), nn.Softmax(-1))
+    ours, plain = (exact.evaluate(Chain(3), one, deterministic=False) for one in (made(net), net))
+    assert ours.delivery_time == approx(plain.delivery_time, rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_probabilities_in_16_bits_are_taken_to_within_their_precision(dtype):
+    row = torch.arange(1, 9, requires_grad=True, dtype=float) / 36
+    coarse, fine = (
+        policies.stochastic(lambda x, t=t: row.to(t).expand(len(x), 8)) for t in (dtype, float)
+    )
+    assert time(coarse) == approx(time(fine), rel=0.005)
+    assert coarse(np.zeros(32)) in range(8)
 
 
 class OneNode(gym.Env):
@@ -91,18 +179,16 @@ class OneNode(gym.Env):
         return tuple(part["node_2"] for part in self.team.step(chosen))
 
 
-def test_models_and_modules_are_agents_of_single_nodes(monkeypatch):
-    monkeypatch.setattr("repeater_gym.agents.probe.STEPS", 512)
-
+def test_models_and_modules_are_agents_of_single_nodes():
     def team(model):
-        others = {"node_1": constant(0, 1, inputs=4), "node_3": constant(1, inputs=4)}
+        others = {"node_1": constant(0, 1, inputs=4), "node_3": constant(2, inputs=4)}
         return policies.local(Chain(), others | {"node_2": model})
 
     model = PPO("MlpPolicy", OneNode(), n_steps=64, n_epochs=1, seed=0).learn(64)
     model.policy.action_net = constant(0, 1, inputs=64)
     assert time(team(model)) == time(team(model.predict)) == approx(SWAP_ASAP)
     with pytest.raises(ValueError, match=r"changes actions.*OneNode"):
-        team(PPO("MlpPolicy", OneNode(flips=1)))
+        team(PPO("MlpPolicy", OneNode(flips=1), n_steps=128, n_epochs=1, seed=0).learn(128))
     with pytest.raises(ValueError, match="a node sees 4 numbers"):
         team(PPO("MlpPolicy", gym.make(ID)))
 

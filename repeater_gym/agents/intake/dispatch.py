@@ -1,5 +1,6 @@
 """From each kind of policy that a user may give, to an `Agent`."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,15 @@ def as_agent(
     deterministic: bool = True,
 ) -> Agent:
     """Any kind of policy, ready to be asked about this chain's states."""
+    agent = _agent_of(chain, policy, action_mode, observation, deterministic)
+    if agent.doubt and not isinstance(policy, StatePolicy):  # whose maker has seen to that
+        warnings.warn(agent.doubt, RuntimeWarning, stacklevel=3)
+    return agent
+
+
+def _agent_of(
+    chain: Chain, policy: Any, action_mode: str | None, observation: str | None, deterministic: bool
+) -> Agent:
     interface = interface_for(checked_chain(chain), action_mode, observation)
     deterministic = checks.switch("deterministic", deterministic)
     if isinstance(policy, str):
@@ -36,10 +46,13 @@ def as_agent(
         return policy.agent_for(chain)
     if found := models.trained(policy):
         return models.model_agent(chain, found, action_mode, observation, deterministic)
+    if isinstance(policy, modules.ModulePolicy):
+        return modules.module_agent(interface, policy, action_mode is not None, deterministic)
     if modules.is_module(policy):
         obs = interface.observe(empty_states(1, chain.n))[0]
         if not modules.acts_by_itself(policy, obs, flag_count(chain), interface.action_mode):
-            return modules.module_agent(interface, policy, action_mode is not None, deterministic)
+            bare = modules.ModulePolicy(policy, None)
+            return modules.module_agent(interface, bare, action_mode is not None, deterministic)
     if isinstance(getattr(policy, "policy", None), StatePolicy):  # a solution
         policy = policy.policy
     if isinstance(policy, StatePolicy):

@@ -1,38 +1,50 @@
-"""Whether a model, asked about the chain's own observations, acts as it does in its environment."""
+"""Whether a model, asked about the chain's own observations, acts as it does in its environment.
+
+This reads the model, and runs none of its environments or wrappers. It refuses only on proof.
+"""
 
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from repeater_gym.agents import traces, workers
 from repeater_gym.agents.agent import Interface
-from repeater_gym.agents.copying import Copier, contained
-from repeater_gym.agents.intake import layers
-from repeater_gym.agents.probe import Changed, Choose, Probe, Shown
+from repeater_gym.agents.intake import evidence, gradients
+from repeater_gym.agents.intake.layers import Stack
 from repeater_gym.chain import Chain, check_same_states
 from repeater_gym.slot import observations
 
 CHAIN_ATTRIBUTE = "repeater_chain"  # the fields of the chain that `train` used, kept in model.zip
 UPDATES_ATTRIBUTE = "repeater_updates"  # how many it made, which tells if others have made more
 
+_LEAST_CHOICES = 100
 WRAP_IT = (
     "To score it, pass policies.batched(f), where f turns raw observations into the model's own "
     "and returns model.predict(..., deterministic=True)[0]."
 )
+_BY_PLAY = "Whatever the wrappers do, wrappers.RecordRegret beneath them scores its play."
 _ADVICE = {
     "observations": WRAP_IT,
     "masks": (
-        "To score it, pass policies.batched(f), where f returns "
-        "model.predict(obs, action_masks=..., deterministic=True)[0] under those masks."
+        "Training with use_masking=False does that too. To score it, pass policies.batched(f), "
+        "where f returns model.predict(obs, action_masks=..., deterministic=True)[0] under those."
     ),
     "actions or slots": (
         "To score it, pass policies.batched(f), where f does the wrapper's work on "
-        "model.predict(obs, deterministic=True)[0]. If that work needs a memory, as a repeated "
-        "action does, there is no exact score: time its episodes in its own environment."
+        "model.predict(obs, deterministic=True)[0]."
     ),
 }
+
+
+class WrapperError(ValueError):
+    """The model did not meet the chain as it is."""
+
+
+class Admission(NamedTuple):
+    """What is assumed of a model, and the `doubt` to warn of if the evidence cannot tell."""
+
+    assumptions: tuple[str, ...] = ()
+    doubt: str = ""
 
 
 def training_chain(model: Any) -> Chain | None:
@@ -46,24 +58,14 @@ def normalizer(model: Any) -> Any:
     return layer if layer and layer.norm_obs else None
 
 
-def shown_to(model: Any) -> Shown:
+def shown_to(model: Any) -> Callable[[np.ndarray], np.ndarray]:
     return layer.normalize_obs if (layer := normalizer(model)) else np.asarray
 
 
-def stack_of(model: Any) -> list[Any]:
-    envs = model and model.get_env()
-    return [] if envs is None else list(layers.walk(envs))
-
-
-def check_chain(model: Any, chain: Chain) -> None:
-    held = (layers.snapshot(own).chain for own in filter(layers.is_own, stack_of(model)))
+def check_chain(model: Any, stack: Stack | None, chain: Chain) -> None:
+    held = [one.chain for one in stack.snapshots] if stack else []
     for theirs in filter(None, [training_chain(model), *held]):
         check_same_states("The model", theirs, chain)
-
-
-def learnt_in_its_environment(model: Any) -> bool:
-    """`load` and `set_env` clear the last observations, and `learn` sets them."""
-    return bool(stack_of(model)) and (model._last_obs is not None or not model.num_timesteps)
 
 
 def assumption(lack: str, chain: Chain) -> str:
@@ -73,76 +75,58 @@ def assumption(lack: str, chain: Chain) -> str:
     )
 
 
-def admit(model: Any, policy: Any, face: Interface, masked: bool, choose: Choose) -> list[str]:
-    """Refuses the model, or returns what is assumed of it. `model` is None for a policy alone."""
-    chain, own, stack = face.chain, training_chain(model), stack_of(model)
-    closed = any(workers.has_workers(one) and not workers.can_answer(one) for one in stack)
-    assumed = []
-    if stack and not closed:
-        assumed = played(
-            model, chain, lambda envs, shown: Probe(envs, shown, face, masked).run(choose)
-        )
-    _check_observations(model, policy, face)
-    witnessed = learnt_in_its_environment(model) and not closed
-    if model and (what := traces.changed_in_buffer(model, face, slots=not witnessed)):
-        raise ValueError(
-            f"The model's buffer shows that it was trained with other {what} than this chain's, "
-            f"as under a wrapper{' or use_masking=False' * (what == 'masks')}. {_ADVICE[what]}"
-        )
-    if witnessed:
-        return assumed
-    if own and getattr(model, UPDATES_ATTRIBUTE, model._n_updates) == model._n_updates:
-        return assumed
-    lack = "records no chain and holds no environment"
-    if own:
-        lack = "has learnt more since `train` saved it"
-    elif stack:
-        lack = "holds a closed environment" if closed else "got its environment after training"
-    return [*assumed, assumption(f"The model {lack}", chain)]
+def admit(model: Any, policy: Any, stack: Stack | None, interface: Interface) -> Admission:
+    """Refuses the model, or says what is assumed of it. `model` is None for a policy alone."""
+    unknown = stack.unknown if stack else []
+    last = _checked_last_observations(model, policy, interface)
+    # `load` and `set_env` clear the last observations, and `learn` sets them.
+    witnessed = stack and not stack.closed and (last is not None or not model.num_timesteps)
+    slots = bool(not witnessed or unknown or (stack and stack.remote))
+    fault, choices = None, 0
+    masked = hasattr(getattr(model, "rollout_buffer", None), "action_masks")
+    if (slots or masked) and (steps := evidence.steps_of(model, bool(normalizer(model)))):
+        shared = not stack or sum(one.steps for one in stack.snapshots) != model.num_timesteps
+        fault, choices = evidence.examined(interface, steps, slots, shared)
+    if stack and unknown and last is not None and (not fault or fault.excuse):
+        fault = evidence.unlike_the_present(interface, model, last, stack.snapshots) or fault
+    if fault and not fault.excuse:
+        raise refusal(fault, unknown)
+    lack = _lack(model, stack) if not witnessed else ""
+    assumed = (assumption(f"The model {lack}", interface.chain),) if lack else ()
+    if not (unknown or fault):
+        return Admission(assumed)
+    layers = f"The model's environment{_named(unknown)} is assumed to change nothing that it meets."
+    if fault:
+        doubt = f"One step looks impossible, though {fault.excuse}: {fault.example}."
+    elif normalizer(model) and hasattr(model, "rollout_buffer"):
+        doubt = "That cannot be checked, since VecNormalize scaled its buffer's observations."
+    elif choices < _LEAST_CHOICES:
+        doubt = f"That cannot be checked, since it holds only {choices} steps with a choice."
+    else:
+        checked = f"{choices:,} steps with a choice were checked, and all are possible."
+        return Admission((f"{layers} {checked}", *assumed))
+    return Admission((f"{layers} {doubt}", *assumed), f"{layers} {doubt} {_BY_PLAY}")
 
 
-def played(model: Any, chain: Chain, trial: Callable[[Any, Shown], int]) -> list[str]:
-    """Run the trial on a copy of the environment, unless each layer is known to be plain."""
-    known, stack = normalizer(model), stack_of(model)
-    strangers = [
-        type(layer).__name__
-        for layer in stack
-        if not layers.is_harmless(layer) or (vars(layer).get("norm_obs") and layer is not known)
-    ]
-    with ExitStack() as visits:
-        instead: dict[int, Any] = {}
-        for vector in filter(workers.has_workers, stack):
-            pipes = visits.enter_context(workers.pipes_to_copies(vector))
-            instead |= {id(vector.remotes): pipes, id(vector.processes): []}
-            for pipe in pipes:
-                pipe.send(("strangers", None))
-                strangers += pipe.recv()
-                for one in pipe.snapshots:
-                    check_same_states("The model", one.chain, chain)
-        if not strangers:
-            return []
-        names = ", ".join(list(dict.fromkeys(strangers))[:5])
-        try:
-            with contained():
-                copied = Copier(instead)
-                envs = copied(stack[0])
-                steps = trial(envs, copied(known).normalize_obs if known else np.asarray)
-        except Changed as change:
-            what, example = change.args
-            raise ValueError(
-                f"The model's environment changes {what}, in a wrapper or subclass ({names}): "
-                f"{example}. {_ADVICE[what]}"
-            ) from None
-        except Exception as error:
-            raise ValueError(
-                f"The model's environment cannot be checked, since a copy of it fails: {error}. "
-                f"If its own layers ({names}) change no observation, action, mask or slot, save "
-                f"the model and load it with no environment. If they do: {WRAP_IT}"
-            ) from error
-    return [
-        f"The model's environment ({names}) changed nothing that the model meets in {steps:,} "
-        "trial steps, and is assumed never to."
-    ]
+def _named(unknown: list[str]) -> str:
+    return f" ({', '.join(unknown[:5])})" * bool(unknown)
+
+
+def refusal(fault: evidence.Fault, unknown: list[str]) -> WrapperError:
+    return WrapperError(
+        f"The model's environment changes {fault.what}, as in a wrapper or subclass"
+        f"{_named(unknown)}: {fault.example}. {_ADVICE[fault.what]} {_BY_PLAY}"
+    )
+
+
+def _lack(model: Any, stack: Stack | None) -> str:
+    """Why nothing vouches for where it learnt, unless `train` does."""
+    if training_chain(model):
+        learnt_on = getattr(model, UPDATES_ATTRIBUTE, model._n_updates) != model._n_updates
+        return "has learnt more since `train` saved it" * learnt_on
+    if not stack:
+        return "records no chain and holds no environment"
+    return "holds a closed environment" if stack.closed else "got its environment after training"
 
 
 def lost_its_normalizer(model: Any) -> bool:
@@ -153,7 +137,7 @@ def lost_its_normalizer(model: Any) -> bool:
     return model._last_obs is None
 
 
-def _check_observations(model: Any, policy: Any, face: Interface) -> None:
+def _checked_last_observations(model: Any, policy: Any, interface: Interface) -> np.ndarray | None:
     """Refuse any trace of other observations than those that the model will be shown."""
     last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
     if layer := normalizer(model):
@@ -162,22 +146,23 @@ def _check_observations(model: Any, policy: Any, face: Interface) -> None:
                 "The model is trained, but its VecNormalize has seen no observation. Load it with "
                 "env=VecNormalize.load(...), from the file that envs.save wrote after training."
             )
-        last = original
-    elif policy.observation_space != observations.space(face.chain, face.observation):
+        last = None if last is None else layer.get_original_obs()
+    elif policy.observation_space != observations.space(interface.chain, interface.observation):
         raise unseen(model)
     elif last is None:
-        raw = traces.learnt_on_raw(policy, face)
+        raw = gradients.learnt_on_raw(policy, interface)
         if raw is False or (raw is None and lost_its_normalizer(model)):
             raise unseen(model)
-        last = original
-    if last is not None and traces.states_or_none(face, last) is None:
-        raise unseen(model)
+    seen = original if last is None else last
+    if seen is not None and (fault := evidence.impossible_observation(interface, seen)):
+        raise unseen(model, f" Last, {fault.example}.")
+    return last
 
 
-def unseen(model: Any) -> ValueError:
+def unseen(model: Any, example: str = "") -> WrapperError:
     normalized = "VecNormalize (then load it with env=VecNormalize.load(...)), under "
-    return ValueError(
+    return WrapperError(
         "The model was trained on observations that this chain does not give: under "
-        f"{normalized * (not normalizer(model))}an observation wrapper, or with another cutoff. "
-        + WRAP_IT
+        f"{normalized * (not normalizer(model))}an observation wrapper, or with another cutoff."
+        f"{example} {WRAP_IT} {_BY_PLAY}"
     )

@@ -1,5 +1,6 @@
 """What a model's environment is made of: wrappers and vector forms, around the chain's own."""
 
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -9,48 +10,39 @@ import numpy as np
 
 from repeater_gym.chain import Chain
 
+_OWN = ("repeater_gym.RepeaterChainEnv", "repeater_gym.RepeaterChainVectorEnv")
 _BASES = (
-    "gymnasium.Env",
-    "gymnasium.VectorEnv",
-    "pettingzoo.AECEnv",
-    "pettingzoo.ParallelEnv",
-    "stable_baselines3.VecEnv",
+    *("gymnasium.Env", "gymnasium.VectorEnv", "stable_baselines3.VecEnv"),
+    *("pettingzoo.AECEnv", "pettingzoo.ParallelEnv"),
 )
-_OWN = {"repeater_gym.RepeaterChainEnv", "repeater_gym.RepeaterChainVectorEnv"}
-DRAWING = {
-    "gymnasium.HumanRendering",
-    "gymnasium.RecordVideo",
-    "gymnasium.RenderCollection",
-    "stable_baselines3.VecVideoRecorder",
-}
-# These hand on all that concerns a policy. So does a `gym.Wrapper` that adds none of `_WAYS_IN`.
-_HARMLESS = {
-    *_OWN,
-    *DRAWING,
-    "builtins.object",
-    "repeater_gym.RepeaterVecEnv",
-    "repeater_gym.RecordRegret",
-    *(f"gymnasium.{name}" for name in ("Env", "Wrapper", "RewardWrapper", "TransformReward")),
-    *(f"gymnasium.{name}" for name in ("OrderEnforcing", "PassiveEnvChecker", "TimeLimit")),
-    *(f"gymnasium.{name}" for name in ("NormalizeReward", "RecordEpisodeStatistics")),
-    *(f"stable_baselines3.{name}" for name in ("DummyVecEnv", "SubprocVecEnv")),
-    *(f"stable_baselines3.{name}" for name in ("VecCheckNan", "VecNormalize")),
-    *(f"stable_baselines3.{name}" for name in ("Monitor", "VecMonitor")),
+# These hand on all that concerns a policy. So does a wrapper that adds none of `_WAYS_IN`.
+_HARMLESS = {*_OWN, "builtins.object"} | {
+    f"{library}.{name}"
+    for library, names in {
+        "repeater_gym": "RepeaterVecEnv RecordRegret",
+        "gymnasium": "Env Wrapper RewardWrapper TransformReward NormalizeReward OrderEnforcing "
+        "PassiveEnvChecker TimeLimit RecordEpisodeStatistics HumanRendering RecordVideo "
+        "RenderCollection",
+        "stable_baselines3": "DummyVecEnv SubprocVecEnv Monitor VecMonitor VecCheckNan "
+        "VecNormalize VecVideoRecorder",
+    }.items()
+    for name in names.split()
 }
 _WAYS_IN = {
     *("reset", "step", "step_async", "step_wait", "reward", "action_masks"),
     *("get_wrapper_attr", "__getattr__", "__getattribute__"),
 }
+_SNAPSHOT = "_repeater_gym_snapshot"
 
 
 class Snapshot(NamedTuple):
-    """One of the chain's own environments, with a row for each of its lanes."""
+    """One of the chain's own environments, single or vector, with a row for each of its chains."""
 
     chain: Chain
     continuing: bool
     states: np.ndarray
-    rngs: np.ndarray
-    ended: np.ndarray  # where the next step only resets
+    under_way: np.ndarray  # where a step, and not a reset, led to the state
+    steps: int
 
 
 def library_name(kind: type) -> str:
@@ -67,35 +59,16 @@ def is_a(thing: Any, *names: str) -> bool:
     return not _lineage(type(thing)).isdisjoint(names)  # type: ignore[arg-type]
 
 
-def is_own(layer: Any) -> bool:
-    return is_a(layer, *_OWN)
-
-
-def is_layer_class(kind: type) -> bool:
-    return not _lineage(kind).isdisjoint(_BASES)
-
-
-def inside(layer: Any) -> list[Any]:
-    """The layers directly beneath this one, in the order of their lanes."""
-    if is_own(layer):
-        return []
-    held = vars(layer)
-    for value in [
-        *(held[name] for name in ("venv", "env", "envs") if name in held),
-        *held.values(),
-    ]:
-        if isinstance(value, dict):
-            value = [*value.values()]
-        several = value if isinstance(value, list | tuple) else [value]
-        if several and is_layer_class(type(several[0])):
-            return list(several)
-    return []
-
-
 def walk(layer: Any) -> Iterator[Any]:
+    """This layer, and all that lie beneath it in this process."""
     yield layer
-    for inner in inside(layer):
-        yield from walk(inner)
+    held = {} if is_a(layer, *_OWN) else vars(layer)
+    for value in [*map(held.get, ("venv", "env", "envs")), *held.values()]:
+        value = [*value.values()] if isinstance(value, dict) else value
+        several = value if isinstance(value, list | tuple) else [value]
+        if several and is_a(several[0], *_BASES):
+            yield from (one for inner in several for one in walk(inner))
+            return
 
 
 def is_harmless(layer: Any) -> bool:
@@ -107,11 +80,38 @@ def is_harmless(layer: Any) -> bool:
     return not patched and _HARMLESS.issuperset(map(library_name, owners))
 
 
-def snapshot(own: Any) -> Snapshot:
-    setup = own._setup
-    if isinstance(own, gym.Env):
-        held = vars(own)
-        lanes = held["_state"][None].copy(), held["_rng"][None].copy(), np.zeros(1, bool)
-    else:
-        lanes = own._states.copy(), own._rngs.copy(), own._ended.copy()
-    return Snapshot(setup.chain, setup.continuing, *lanes)
+class Stack(NamedTuple):
+    """All that is read of a model's environment. Workers are asked for plain data alone.
+
+    Attributes:
+        unknown: The names of the layers that are not known to be harmless.
+        remote: Whether some layers are in other processes, where only their names can be read.
+        closed: Whether those processes cannot answer.
+    """
+
+    unknown: list[str]
+    snapshots: list[Snapshot]
+    remote: bool
+    closed: bool
+
+
+def stack_of(model: Any) -> Stack | None:
+    if (envs := model and model.get_env()) is None:
+        return None
+    unknown, snapshots, remote, closed = [], [], False, False
+    for layer in walk(envs):
+        second = vars(layer).get("norm_obs") and layer is not model.get_vec_normalize_env()
+        unknown += [type(layer).__name__] * bool(second or not is_harmless(layer))
+        if is_a(layer, *_OWN):
+            snapshots.append(getattr(layer, _SNAPSHOT)())
+        elif is_a(layer, "stable_baselines3.SubprocVecEnv"):
+            remote = True
+            closed |= (
+                layer.closed or layer.waiting or not all(p.is_alive() for p in layer.processes)
+            )
+            if not closed:
+                names = re.findall(r"<(\w+)(?=[<, ])", " ".join(layer.env_method("__str__")))
+                known = {name.partition(".")[2] for name in _HARMLESS}
+                unknown += [name for name in names if name not in known]
+                snapshots += layer.env_method(_SNAPSHOT) if layer.has_attr(_SNAPSHOT) else []
+    return Stack([*dict.fromkeys(unknown)], snapshots, remote, closed)

@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from repeater_gym.agents import gate
 from repeater_gym.agents.agent import Agent, Interface, explored, interface_for
-from repeater_gym.agents.gate import training_chain  # noqa: F401
-from repeater_gym.agents.intake import layers, modules
+from repeater_gym.agents.intake import gate, layers, modules
 from repeater_gym.chain import Chain
 from repeater_gym.slot import actions, observations
 
@@ -74,7 +72,8 @@ def model_agent(
 ) -> Agent:
     model, actor, policy = found.model, found.actor, found.policy
     deterministic = deterministic if found.deterministic is None else found.deterministic
-    interface = _interface_of(chain, model, policy, action_mode, observation)
+    gate.check_chain(model, stack := layers.stack_of(model), chain)
+    interface = _interface_of(chain, policy, action_mode, observation)
     shown = gate.shown_to(model)
     masked = "action_masks" in inspect.signature(policy.predict).parameters
 
@@ -105,11 +104,11 @@ def model_agent(
             chosen, memory = actor.predict(inputs(states)[0], memory, starts, deterministic)
         return interface.flags(chosen, len(states))
 
-    assumed = tuple(gate.admit(model, policy, interface, masked, greedy))
+    assumed, doubt = gate.admit(model, policy, stack, interface)
     if hasattr(policy, "lstm_actor"):
         forgets = "The model's memory is cleared at each delivery, as in the episodic task."
-        assumed += (forgets,) * _is_continuing(model)
-        return Agent(_refuse_recurrent, ask_with_memory=recurrent, assumptions=assumed)
+        assumed += (forgets,) * bool(stack and any(one.continuing for one in stack.snapshots))
+        return Agent(_refuse_recurrent, ask_with_memory=recurrent, assumptions=assumed, doubt=doubt)
     ask, joint = greedy, False
     if not deterministic and hasattr(actor, "exploration_rate"):
         ask, joint = epsilon_greedy, True
@@ -118,12 +117,7 @@ def model_agent(
     parts = (actor, *policy.modules())
     if not (trusted := all(type(one).__module__.startswith(_LIBRARIES) for one in parts)):
         modules.check_batch_independence(chain, ask)
-    return Agent(ask, joint, trusted, assumptions=assumed)
-
-
-def _is_continuing(model: Any) -> bool:
-    owns = filter(layers.is_own, gate.stack_of(model))
-    return any(layers.snapshot(own).continuing for own in owns)
+    return Agent(ask, joint, trusted, assumptions=assumed, doubt=doubt)
 
 
 @contextmanager
@@ -161,11 +155,8 @@ def distribution(policy: Any, seen: np.ndarray, extra: dict[str, Any], joint: bo
     return (logits.softmax(dim=1) if joint else logits.sigmoid()).cpu().numpy()
 
 
-def _interface_of(
-    chain: Chain, model: Any, policy: Any, mode: str | None, kind: str | None
-) -> Interface:
+def _interface_of(chain: Chain, policy: Any, mode: str | None, kind: str | None) -> Interface:
     """The environment options that the model's spaces show."""
-    gate.check_chain(model, chain)
     shape = policy.observation_space.shape
     low = getattr(policy.observation_space, "low", np.empty(0))
     flags = isinstance(policy.action_space, gym.spaces.MultiBinary)

@@ -1,152 +1,196 @@
 """A `torch.nn.Module` as an agent. Importing this does not import torch."""
 
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from repeater_gym.agents.agent import Agent, Ask, Interface, explored
+from repeater_gym.agents.agent import Agent, Ask, Interface, as_array
 from repeater_gym.agents.intake import layers
-from repeater_gym.agents.probe import states_met
+from repeater_gym.agents.intake.samples import some_states
+from repeater_gym.agents.intake.torch_calls import Output, evaluating, is_exported, outputs_of
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot import actions
-from repeater_gym.slot.dynamics import empty_states
 from repeater_gym.support import checks
+
+OUTPUTS = ("logits", "probabilities", "actions")
+_SAY_WHICH = 'policies.module(net, outputs="logits"), or "probabilities" or "actions"'
+_ABOUT_1 = 0.05  # allows for 16 bits, and for a floor under each probability
+
+
+@dataclass(frozen=True)
+class ModulePolicy:
+    """A torch module, and which of `OUTPUTS` it gives. With `None`, its values must tell."""
+
+    net: Any
+    outputs: str | None
+
+    def __call__(self, obs: Any, action_mode: str = "discrete") -> Any:
+        """The greedy action for an observation, or the actions for a batch of them."""
+        net = self.net.module() if is_exported(self.net) else self.net
+        answer = as_array(outputs_of(net, np.atleast_2d(obs))[0].tensor)
+        discrete = checks.one_of("action_mode", action_mode, actions.MODES) == "discrete"
+        if self.outputs != "actions":
+            least = 0.5 if self.outputs == "probabilities" else 0
+            answer = answer.argmax(axis=1) if discrete else answer > least
+        answer = answer.astype(np.int64).reshape(-1) if discrete else answer.astype(np.int8)
+        return answer if np.ndim(obs) == 2 else answer[0]
+
+
+class Reader(NamedTuple):
+    """`ask` is as an `Agent`'s, but from observations."""
+
+    ask: Ask
+    joint: bool
+    doubt: str
 
 
 def is_module(policy: Any) -> bool:
-    return layers.is_a(policy, "torch.Module")
+    return layers.is_a(policy, "torch.Module") or is_exported(policy)
 
 
 def acts_by_itself(module: Any, obs: np.ndarray, count: int, mode: str) -> bool:
     """Whether it turns a NumPy observation into an action, and so is a callable like any other."""
-    with _evaluating(module), suppress(Exception):
+    with evaluating(module), suppress(Exception):
         actions.checked_flags([module(obs.copy())], 1, count, mode)
         return True
     return False
 
 
-class Scorer:
-    """Asks a module for a score of each action or each flag. `widths` lists how many fit."""
-
-    def __init__(self, module: Any, sample: np.ndarray, widths: Sequence[int]) -> None:
-        import torch
-
-        if any(
-            isinstance(one, torch.nn.RNNBase | torch.nn.RNNCellBase) for one in module.modules()
-        ):
-            raise ValueError(
-                f"policy is a recurrent {type(module).__name__}, and a module is given no memory. "
-                "Time its episodes in the environment, or if it needs none, use policies.batched."
-            )
-        self._module, self._widths = module, widths
-        self.width = self._scores(sample).shape[1]
-        # Only its last operation tells probabilities from scores that happen to lie in [0, 1].
-        self._gives_probabilities = False
-        with suppress(Exception):
-            last = type(self._scores(sample, traced=True).grad_fn).__name__
-            self._gives_probabilities = last.startswith(("Softmax", "Sigmoid"))
-
-    def probabilities(self, seen: np.ndarray, joint: bool, deterministic: bool) -> np.ndarray:
-        """For each action if `joint`, and else for each flag."""
-        import torch
-
-        scores = self._scores(seen).double().cpu()
-        if scores.isnan().any():
-            row = scores[scores.isnan().any(1)][0].tolist()
-            raise ValueError(f"policy gave the scores {checks.shown(row)}. Give numbers.")
-        if self._gives_probabilities:
-            scores = scores.log() if joint else scores.logit()
-        if not deterministic:
-            return (scores.softmax(1) if joint else scores.sigmoid()).numpy()
-        if joint:
-            return torch.nn.functional.one_hot(scores.argmax(1), self.width).numpy()
-        return (scores > 0).numpy().view(np.int8)
-
-    def best(self, seen: np.ndarray) -> np.ndarray:
-        return self.probabilities(seen, joint=True, deterministic=True).argmax(axis=1)
-
-    def _scores(self, seen: np.ndarray, traced: bool = False) -> Any:
-        import torch
-
-        module, batch = self._module, torch.tensor(seen, requires_grad=traced)
-        like = next((one for one in module.parameters() if one.is_floating_point()), batch)
-        wanted = f"a score for each action or each flag: {' or '.join(map(str, self._widths))}"
-        try:
-            with _evaluating(module), torch.set_grad_enabled(traced):
-                answer = _called(module, batch.to(like, copy=traced))
-        except (RuntimeError, TypeError, AttributeError) as error:
-            raise ValueError(
-                f"policy is a {type(module).__name__} that fails on a float32 batch of shape "
-                f"{seen.shape}: {error}. Give a module from such a batch to {wanted}, or pass the "
-                "observation= that it takes."
-            ) from error
-        parts = [getattr(one, "logits", one) for one in _listed(answer)]
-        tensors = [one for one in parts if isinstance(one, torch.Tensor)]
-        shapes = [(len(seen), width) for width in self._widths]
-        fitting = [one for one in tensors if one.shape in shapes]
-        if len(fitting) > 1:  # such as scores, and the chosen action as a one-hot row
-            fitting = [one for one in fitting if one.is_floating_point()]
-        if len(fitting) != 1:
-            given = ", ".join(str(tuple(one.shape)) for one in tensors) or checks.shown(answer)
-            raise ValueError(
-                f"policy is a {type(module).__name__} that returns {given} for {len(seen)} "
-                f"observations. Return one tensor, with {wanted} in a row. For a function that "
-                "returns actions, use policies.batched."
-            )
-        return fitting[0]
-
-
-def _called(module: Any, batch: Any) -> Any:
-    """Tianshou's policies take a `Batch`, and give a distribution or else their greedy actions."""
-    if layers.is_a(module, "tianshou.Algorithm"):
-        module = module.policy
-    if not layers.is_a(module, "tianshou.Policy"):
-        return module(batch)
-    wrap = sys.modules["tianshou.data"].Batch
-    answer = module(wrap(obs=batch, info=wrap()))
-    if "dist" in answer:
-        return answer.dist
-    probabilities = explored(answer.act, module.action_space.n, getattr(module, "eps_inference", 0))
-    return batch.new_tensor(probabilities).log()
-
-
-def _listed(answer: Any) -> Sequence[Any]:
-    return answer if isinstance(answer, tuple | list) else [answer]
-
-
-@contextmanager
-def _evaluating(module: Any) -> Iterator[None]:
-    modes = [(part, part.training) for part in module.modules()]
-    module.eval()
-    try:
-        yield
-    finally:
-        for part, training in modes:
-            part.training = training
-
-
-def module_agent(interface: Interface, module: Any, mode_given: bool, deterministic: bool) -> Agent:
-    count = flag_count(interface.chain)
-    widths = {"discrete": 2**count, "multibinary": count}
-    allowed = [widths[interface.action_mode]] if mode_given else [*widths.values()]
-    scorer = Scorer(module, interface.observe(empty_states(3, interface.chain.n)), allowed)
-    joint = scorer.width != count
+def module_agent(
+    interface: Interface, policy: ModulePolicy, mode_given: bool, deterministic: bool
+) -> Agent:
+    chain, modes = interface.chain, [interface.action_mode] if mode_given else actions.MODES
+    states = some_states(chain, 64)
+    sample = interface.observe(states[np.arange(max(len(states), 3)) % len(states)])
+    reader = reader_for(policy, sample, flag_count(chain), modes, deterministic)
 
     def ask(states: np.ndarray) -> np.ndarray:
-        if joint and deterministic:
-            return actions.flags_of_bits(scorer.best(interface.observe(states)), count)
-        return scorer.probabilities(interface.observe(states), joint, deterministic)
+        return reader.ask(interface.observe(states))
 
-    check_batch_independence(interface.chain, ask)
-    return Agent(ask, joint and not deterministic, trusted=False)
+    check_batch_independence(chain, ask)
+    assumed = (reader.doubt,) * bool(reader.doubt)
+    return Agent(ask, reader.joint, trusted=False, assumptions=assumed, doubt=reader.doubt)
+
+
+def reader_for(
+    policy: ModulePolicy, sample: np.ndarray, count: int, modes: Sequence[str], deterministic: bool
+) -> Reader:
+    """What the module gives for `sample` tells how to read it, as one of `modes` of action."""
+    from scipy.special import expit, softmax
+
+    net = policy.net.module() if is_exported(policy.net) else policy.net
+    place, mode, doubt = _place(net, policy.outputs, sample, count, modes)
+    joint, first = mode == "discrete", outputs_of(net, sample)[place]
+    outputs = "logits" if first.are_logits else policy.outputs
+    if outputs is None:
+        outputs, unclear = _told_by_values(net, sample, place, joint, deterministic)
+        doubt = unclear or doubt
+
+    def ask(seen: np.ndarray) -> np.ndarray:
+        scores = as_array(_outputs(net, seen)[place].tensor)
+        if outputs == "actions":
+            whole = np.array_equal(scores, np.rint(scores))
+            return actions.checked_flags(
+                scores.astype(int) if whole else scores, len(seen), count, mode
+            )
+        scores = scores.reshape(len(seen), -1).astype(float)
+        wrong, wanted = np.isnan(scores).any(axis=1), "numbers"
+        if outputs == "probabilities" and not (joint and deterministic):
+            wrong |= (scores < 0).any(axis=1) | (scores > 1 + _ABOUT_1).any(axis=1)
+            wrong, wanted = wrong | (joint & ~scores.any(axis=1)), f"probabilities, or {_SAY_WHICH}"
+        if wrong.any():
+            raise ValueError(
+                f"policy gave the scores {checks.shown(scores[wrong][0])}. Give {wanted}."
+            )
+        if deterministic and joint:
+            return actions.flags_of_bits(scores.argmax(axis=1), count)
+        if deterministic:
+            return (scores > (0 if outputs == "logits" else 0.5)).view(np.int8)
+        if outputs == "logits":
+            return softmax(scores, axis=1) if joint else expit(scores)
+        return scores / scores.sum(axis=1, keepdims=True) if joint else np.minimum(scores, 1)
+
+    return Reader(ask, joint and not deterministic and outputs != "actions", doubt)
+
+
+def _outputs(net: Any, seen: np.ndarray) -> list[Output]:
+    try:
+        return outputs_of(net, seen)
+    except (RuntimeError, TypeError, AttributeError, AssertionError) as error:
+        raise ValueError(
+            f"policy is a {type(net).__name__} that fails on a float32 batch of shape "
+            f"{seen.shape}: {error}. Give a module from such a batch to a score for each action "
+            "or each flag, or pass the observation= that it takes."
+        ) from error
+
+
+def _place(
+    net: Any, outputs: str | None, sample: np.ndarray, count: int, modes: Sequence[str]
+) -> tuple[int, str, str]:
+    """Which of its tensors is the policy, for which mode of action, and any doubt of that."""
+    if any(layers.is_a(one, "torch.RNNBase", "torch.RNNCellBase") for one in net.modules()):
+        raise ValueError(
+            f"policy is a recurrent {type(net).__name__}, and a module is given no memory. Pass "
+            "policies.recurrent(f) to exact.estimate_gap, or if it needs none, policies.batched(f)."
+        )
+    tensors = [one.tensor for one in _outputs(net, sample)]
+    widths = {"discrete": 1 if outputs == "actions" else 2**count, "multibinary": count}
+    fitting = [
+        (place, mode)
+        for mode in modes
+        for place, one in enumerate(tensors)
+        if one.shape == (len(sample), widths[mode])
+        or (widths[mode] == 1 and one.shape == (len(sample),))
+    ]
+    doubt = ""
+    if outputs is None:
+        if any(tensors[place].shape[1:] == (2,) for place, _ in fitting):  # beside its values
+            fitting = [(place, mode) for place, mode in fitting if tensors[place].dim() == 2]
+        real = [(place, mode) for place, mode in fitting if tensors[place].is_floating_point()]
+        if len(fitting) > len(real) == 1 == widths[real[0][1]]:
+            doubt = (
+                f"policy's one real output is read as a flag's score. Say so, with {_SAY_WHICH}."
+            )
+        if len(fitting) > 1:  # such as scores, and the chosen action as a one-hot row
+            fitting = real
+    if not fitting or (outputs is None and len(fitting) > 1):
+        given = ", ".join(str(tuple(one.shape)) for one in tensors) or "no tensor"
+        wanted = " or ".join(str(widths[mode]) for mode in modes)
+        raise ValueError(
+            f"policy is a {type(net).__name__} that returns {given} for {len(sample)} "
+            f"observations. Return one tensor, with {outputs or 'scores'} for the actions or the "
+            f"flags: {wanted} in a row. Or say what its first such tensor is, with {_SAY_WHICH}."
+        )
+    return *fitting[0], doubt
+
+
+def _told_by_values(
+    net: Any, sample: np.ndarray, place: int, joint: bool, deterministic: bool
+) -> tuple[str, str]:
+    """Whether its scores are logits or probabilities, and a warning if they could be either."""
+    scores = as_array(outputs_of(net, sample)[place].tensor).reshape(len(sample), -1)
+    if not ((scores >= 0) & (scores <= 1 + _ABOUT_1 * joint)).all():
+        return "logits", ""
+    if joint and (abs(scores.sum(axis=1) - 1) < _ABOUT_1).all():
+        return "probabilities", ""
+    with suppress(Exception):  # only the last operation can tell now
+        last = type(outputs_of(net, sample, traced=True)[place].tensor.grad_fn).__name__
+        if last.startswith(("Softmax", "Sigmoid")):
+            return "probabilities", ""
+    if joint and (deterministic or not np.ptp(scores, axis=1).any()):  # then both readings agree
+        return "logits", ""
+    return "logits", (
+        "policy's scores all lie from 0 to 1, so they may be probabilities, but they are read as "
+        f"logits. Say which they are, with {_SAY_WHICH}."
+    )
 
 
 def check_batch_independence(chain: Chain, ask: Ask) -> None:
     """Refuse a network whose answer for one state depends on the others in its batch."""
-    states = states_met(chain, lambda some: np.ones((len(some), flag_count(chain))), 16)
+    states = some_states(chain, 16)
     together, again = ask(states), ask(states)
     try:
         alone = np.concatenate([ask(state[None]) for state in states])
@@ -157,3 +201,14 @@ def check_batch_independence(chain: Chain, ask: Ask) -> None:
             "policy answers a state in one way alone, and in another among other states, as when "
             "it normalizes over its batch. Pass a function that asks it as its environment did."
         )
+
+
+class Scorer:
+    """A node's module, as the teams that release 0.2 pickled hold it."""
+
+    _module: Any
+    _gives_chances: bool
+
+    def chances(self, views: np.ndarray, joint: bool, deterministic: bool) -> np.ndarray:
+        policy = ModulePolicy(self._module, "probabilities" if self._gives_chances else "logits")
+        return reader_for(policy, views, 1, [actions.MODES[not joint]], True).ask(views)

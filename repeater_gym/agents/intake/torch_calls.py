@@ -1,0 +1,96 @@
+"""Calling a torch module on a batch, whatever form it has. Importing this does not import torch."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from repeater_gym.agents.agent import explored
+from repeater_gym.agents.intake import layers
+
+
+class Output(NamedTuple):
+    """A tensor that a module returned. One that came as a distribution's is known to be logits."""
+
+    tensor: Any
+    are_logits: bool
+
+
+@contextmanager
+def evaluating(module: Any) -> Iterator[None]:
+    """A frozen module has no mode, and an exported one keeps that in which it was exported."""
+    parts = [] if is_exported(module) else module.modules()
+    modes = [(part, part.training) for part in parts if hasattr(part, "training")]
+    with suppress(NotImplementedError):
+        if any(training for _, training in modes):
+            module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+def is_exported(module: Any) -> bool:
+    return layers.is_a(module, "torch.ExportedProgram")
+
+
+def _example_input(module: Any) -> Any:
+    """What `torch.export` noted of the input, whose shape it fixes unless it was told not to."""
+    nodes = module.graph.nodes if layers.is_a(module, "torch.GraphModule") else ()
+    return next((node.meta.get("val") for node in nodes if node.op == "placeholder"), None)
+
+
+def outputs_of(module: Any, seen: np.ndarray, traced: bool = False) -> list[Output]:
+    """With `traced`, the tensors keep the record of their operations."""
+    import torch
+
+    example, batch = _example_input(module), torch.tensor(seen, requires_grad=traced)
+    weights = (one for one in module.parameters() if one.is_floating_point())
+    like = next(weights, batch)
+    batch = batch.to(like.device, (like if example is None else example).dtype, copy=traced)
+    with evaluating(module), torch.set_grad_enabled(traced):
+        if example is None or (example.dim() == 2 and not isinstance(example.shape[0], int)):
+            least = 1 if example is None else 2  # an exported size that varies is 2 or more
+            return _padded_call(module, batch, max(len(batch), least))
+        if example.dim() == 1:
+            parts, join = [_call(module, row) for row in batch], torch.stack
+        else:
+            size, join = example.shape[0], torch.cat
+            parts = [_padded_call(module, rows, size) for rows in batch.split(size)]
+    return [
+        Output(join([one.tensor for one in same]), same[0].are_logits)
+        for same in zip(*parts, strict=True)
+    ]
+
+
+def _padded_call(module: Any, batch: Any, size: int) -> list[Output]:
+    if len(batch) == size:
+        return _call(module, batch)
+    found = _call(module, batch[np.arange(size) % len(batch)])
+    return [one._replace(tensor=one.tensor[: len(batch)]) for one in found if one.tensor.dim()]
+
+
+def _call(module: Any, batch: Any) -> list[Output]:
+    import torch
+
+    if layers.is_a(module, "tianshou.Algorithm"):
+        module = module.policy
+    answer = (
+        _of_tianshou(module, batch) if layers.is_a(module, "tianshou.Policy") else module(batch)
+    )
+    parts = answer if isinstance(answer, tuple | list) else [answer]
+    found = [Output(getattr(one, "logits", one), hasattr(one, "logits")) for one in parts]
+    return [one for one in found if isinstance(one.tensor, torch.Tensor)]
+
+
+def _of_tianshou(policy: Any, batch: Any) -> Any:
+    """Tianshou's policies take a `Batch`, and give a distribution or else their greedy actions."""
+    wrap = sys.modules["tianshou.data"].Batch
+    answer = policy(wrap(obs=batch, info=wrap()))
+    if "dist" in answer:
+        return answer.dist
+    probabilities = explored(answer.act, policy.action_space.n, getattr(policy, "eps_inference", 0))
+    return batch.new_tensor(probabilities).log()
