@@ -58,7 +58,4 @@ def simulated(
         return None
     result = simulation_of(run)
     error = (result.rate_interval[1] - result.rate_interval[0]) / (2 * 1.96 * result.rate)
-    # Where all episodes came out alike, a rarer kind may have been missed.
-    return Estimate(
-        chain, result.mean, result.rate, STANDARD_ERRORS * max(error, 1 / len(run.times))
-    )
+    return Estimate(chain, result.mean, result.rate, STANDARD_ERRORS * error)

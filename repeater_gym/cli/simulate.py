@@ -12,6 +12,7 @@ from repeater_gym.cli import options as shared
 from repeater_gym.cli import output, parsing, policy_options, tables
 from repeater_gym.cli.chain_options import ChainOptions, takes_chain
 from repeater_gym.simulation import monte_carlo
+from repeater_gym.support.intervals import mean_interval
 
 
 @takes_chain
@@ -66,15 +67,11 @@ def simulate(
 
 
 def _mean_and_interval(fidelities: np.ndarray | None) -> tuple[Any, Any, Any]:
-    """The mean fidelity, and the ends of its 95% Student's t interval."""
-    from scipy.special import stdtrit
-
-    if fidelities is None or not (count := len(fidelities)):
+    """The mean fidelity, and the ends of its 95% confidence interval."""
+    if fidelities is None or not len(fidelities):
         return None, None, None
-    mean, half = float(fidelities.mean()), 1.0
-    if count > 1:
-        half = float(stdtrit(count - 1, 0.975) * fidelities.std(ddof=1) / math.sqrt(count))
-    return mean, max(mean - half, 0.25), min(mean + half, 1.0)
+    low, high = mean_interval(fidelities, 0.25, 1)
+    return float(fidelities.mean()), max(low, 0.25), min(high, 1.0)
 
 
 def _digits(run: monte_carlo.Simulation) -> int:

@@ -12,10 +12,12 @@ from repeater_gym.chain import Chain, delivery_reward
 from repeater_gym.fidelity import Noise, noise_of, optional_noise
 from repeater_gym.simulation import rollouts
 from repeater_gym.support import checks
+from repeater_gym.support.intervals import Episode, mean_interval, ratio_interval
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import thread_count
 
 MAX_EPISODES = 10**8
+_UNSEEN_TIME = 3  # an episode of a kind that was not seen, as a multiple of the longest that was
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +26,13 @@ class Simulation:
 
     Attributes:
         mean: The mean of `times`, or `inf` if no episode delivered.
-        interval: A 95% confidence interval of the mean, `(low, high)`, by Student's t.
+        interval: A 95% confidence interval of the mean, `(low, high)`. It is Student's t, widened
+            where episodes are few, nearly all alike, or much skewed.
         unfinished: How many episodes did not deliver. They are in none of the other figures.
         times: The delivery time of each episode that delivered, in slots.
         fidelities: Their delivered fidelities, if `f_new` and `tau` were given, or on a key chain.
         rate: The mean reward per slot: secret bits on a key chain, and else deliveries.
-        rate_interval: A 95% confidence interval of the rate: for key, by the delta method.
+        rate_interval: A 95% confidence interval of the rate, made in the same way.
         assumptions: What had to be assumed of the policy, in words.
     """
 
@@ -113,35 +116,17 @@ def simulation_of(
     chain, finished = run.chain, run.times > 0
     times, unfinished = run.times[finished], int(np.count_nonzero(~finished))
     mean, storage_time = float(times.mean()) if len(times) else math.inf, run.storage_time[finished]
-    half = _half_width(times)
-    interval = (max(mean - half, 1.0), mean + half) if len(times) else (1.0, math.inf)
+    unseen = _UNSEEN_TIME * float(times.max(initial=1))
+    low, high = mean_interval(times, 1, unseen)
+    interval = (max(low, 1.0), high)
     rate, rate_interval = 1 / mean, (1 / interval[1], 1 / interval[0])
     if chain.objective:
         noise = noise or noise_of(chain.objective)
-        rate, rate_interval = _key_rate(delivery_reward(chain, storage_time), times)
+        bits, most = delivery_reward(chain, storage_time), float(delivery_reward(chain, 0))
+        rate = float(bits.sum()) / max(float(times.sum(dtype=float)), 1.0)
+        low, high = ratio_interval(bits, times, Episode(0, unseen), Episode(most, 1))
+        rate_interval = (max(low, 0.0), min(high, most))
     fidelities = noise.delivered_fidelity(chain.n, storage_time) if noise else None
     return Simulation(
         mean, interval, unfinished, times, fidelities, rate, rate_interval, assumptions
     )
-
-
-def _half_width(samples: np.ndarray) -> float:
-    """Of the 95% interval of their mean."""
-    from scipy.special import stdtrit
-
-    if (count := len(samples)) < 2:
-        return math.inf
-    return float(stdtrit(count - 1, 0.975) * samples.std(ddof=1) / math.sqrt(count))
-
-
-def _key_rate(bits: np.ndarray, times: np.ndarray) -> tuple[float, tuple[float, float]]:
-    """The ratio estimator, all bits over all slots, and its interval by the delta method.
-
-    See Asmussen and Glynn, *Stochastic Simulation*, section IV.4, on regenerative simulation.
-    """
-    slots = max(float(times.sum(dtype=float)), 1.0)
-    if not bits.any():  # the rule of three: so few deliveries with key might all have been missed
-        return 0.0, (0.0, min(3 / slots, 1.0))
-    rate = float(bits.sum()) / slots
-    half = _half_width(bits - rate * times) * len(times) / slots
-    return rate, (max(rate - half, 0.0), min(rate + half, 1.0))
