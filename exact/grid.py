@@ -69,6 +69,7 @@ _SECONDS = Extra(
         **dict.fromkeys(("km", "efficiency"), lambda cell: _numbers(cell) if cell else None),
         **dict.fromkeys(("slot_seconds", "seconds", "rate_per_second"), csv_values.optional_number),
     },
+    common=("km", "efficiency", "seconds"),
 )
 _MEASURES = ("p", "p_s", "f_new", "tau", "km", "efficiency", "slot_seconds")
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
 def number(cell: str) -> float:
@@ -35,11 +35,16 @@ def text(cell: str) -> str:
     return cell.removeprefix("'").replace("\N{NO-BREAK SPACE}", " ")
 
 
+def identity(name: str) -> str:
+    """What is left of a name once a spreadsheet has had its way with spaces and line breaks."""
+    return " ".join(name.split())
+
+
 def written(value: Any, decimal_comma: bool) -> str:
     if value is None:
         return ""
     if isinstance(value, str):  # a spreadsheet would run it as a formula
-        return "'" + value if value.startswith(_FORMULA_STARTS) else value
+        return "'" + value if value[:1].isspace() or value.startswith(_FORMULA_STARTS) else value
     if isinstance(value, tuple):
         return " ".join(written(part, decimal_comma) for part in value)
     digits = repr(float(value)) if isinstance(value, float) else str(int(value))

@@ -46,11 +46,16 @@ ASSUMED = "Assumed: "  # begins the `settings` of a user's agent that could not 
 
 
 def key_of(row: Row) -> Hashable:
-    return tuple(row[name] for name in ("task", "agent", "seed", "steps", "chain"))
+    task, agent, chain = (csv_values.identity(row[name]) for name in ("task", "agent", "chain"))
+    return task, agent, row["seed"], row["steps"], chain
+
+
+def _figures(row: Row) -> list[str]:
+    return ["rate", "reference_rate"] * ("objective=" in row["chain"])
 
 
 def results_file(path: Path | None) -> ResumableCSV:
-    return ResumableCSV(path, COLUMNS, key_of, KIND, [KEY_COLUMNS])
+    return ResumableCSV(path, COLUMNS, key_of, KIND, [KEY_COLUMNS], _figures)
 
 
 @dataclass(frozen=True, repr=False)

@@ -21,7 +21,7 @@ import cloudpickle
 
 from repeater_gym.agents.callables import AnyLengthPolicy
 from repeater_gym.agents.intake import models
-from repeater_gym.batch import jobs
+from repeater_gym.batch import csv_values, jobs
 from repeater_gym.batch.resumable_csv import Row
 from repeater_gym.benchmarking import scoring
 from repeater_gym.benchmarking.results import ASSUMED, KEY_COLUMNS, Results, key_of, results_file
@@ -95,11 +95,10 @@ def benchmark(
     for task, trainer in product(chosen, trainers.values()):
         if isinstance(trainer, str):
             _baselines().settings_of(trainer, task)  # refuses a task before any run begins
+    cases = {key_of(_heading(*case)): case for case in product(chosen, trainers, seeds)}
     runs = {
-        key_of(_heading(task, name, seed)): partial(_run, task, name, trainer, seed)
-        for task in chosen
-        for name, trainer in trainers.items()
-        for seed in seeds
+        key: partial(_run, task, name, trainers[name], seed)
+        for key, (task, name, seed) in cases.items()
     }
     table = results_file(None if out is None else Path(out) / "results.csv")
     table.prepare([KEY_COLUMNS] * any(task.chain.objective for task in chosen))
@@ -131,7 +130,7 @@ def benchmark(
         raise jobs.WorkerLostError(
             f"{lost} runs ended each worker that took them. The rest are kept."
         )
-    return Results([table.rows[key] for key in runs])
+    return Results([table.rows[key] | _heading(*case) for key, case in cases.items()])
 
 
 def _listed(name: str, given: Any, default: Iterable[Any]) -> list[Any]:
@@ -152,7 +151,7 @@ def _named(agents: Any) -> dict[str, Trainer | str]:
         one if isinstance(one, str) else getattr(one, "__name__", "agent") for one in trainers
     )
     names = [str(name).strip() for name in (agents if isinstance(agents, Mapping) else own_names)]
-    if len(set(names)) < len(names):
+    if len({*map(csv_values.identity, names)}) < len(names):
         raise ValueError(
             f"agents has the names {names}. Give a dict, with a name of its own for each."
         )
@@ -160,8 +159,8 @@ def _named(agents: Any) -> dict[str, Trainer | str]:
 
 
 def _heading(task: Task, agent: str, seed: int) -> Row:
-    chain = str(task.chain).replace(",", "")
-    return {"task": task.name, "agent": agent, "seed": seed, "steps": task.steps, "chain": chain}
+    name, chain = str(task.name), str(task.chain).replace(",", "")
+    return {"task": name, "agent": agent, "seed": seed, "steps": task.steps, "chain": chain}
 
 
 def _baselines() -> ModuleType:

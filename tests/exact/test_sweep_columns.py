@@ -127,18 +127,60 @@ def test_a_row_that_lost_a_figure_is_done_again(tmp_path, name, cell):
         assert exact.sweep(3, 0.5, **KEY, out=out) == [row]
 
 
-def test_a_users_own_column_is_not_taken_for_ours_nor_ours_missed(tmp_path, solved):
-    out = tmp_path / "s.csv"
+@pytest.mark.parametrize("own", ["tau,seconds", "km,efficiency,seconds"])
+def test_a_users_own_columns_are_kept_beside_ours_of_the_same_name(cli, solved, own):
     header, *lines = (DATA / "sweep-0.1.csv").read_text().splitlines()
-    out.write_text(own := "\n".join([f"{header},tau,seconds", *(f"{x},200,3" for x in lines)]))
-    exact.sweep(out=out)
-    with pytest.raises(ValueError, match="column tau of your own"):
-        exact.sweep(3, **KEY, out=out)
-    assert (solved, out.read_text()) == ([], own)
+    mine = ",mine" * len(names := own.split(","))
+    Path("s.csv").write_text("\n".join([f"{header},{own}", *(line + mine for line in lines)]))
+    line = "sweep --n 3 --km 20 --efficiency 0.5 --coherence 2e-3 --f-new 0.99 --key --out s.csv"
+    for _ in range(2):
+        assert exact.sweep(out="s.csv")[0]["optimal"] == approx(8.316613823)
+        (row,) = cli(f"{line} --json").json["rows"]
+    *before, added = cells("s.csv")
+    assert len(solved) == 1
+    for name in names:
+        assert ({one[name] for one in before}, added[name]) == ({"mine"}, "")
+        assert float(added[f"repeater_gym_{name}"]) == row[name]
+
+
+def test_a_second_column_of_one_of_our_names_is_the_users(cli, solved):
+    line = "sweep --n 3 --km 20 --efficiency 0.5 --out s.csv --json"
+    rows = cli(line).json["rows"]
+    header, row = Path("s.csv").read_text().splitlines()
+    Path("s.csv").write_text(f"km,{header},seconds\nfar,{row},7\n")
+    assert cli(f"{line} --km 30").json["rows"][:1] == rows
+    added = Path("s.csv").read_text().splitlines()[-1]
+    assert (len(solved), added[:3], added[-4:]) == (2, ",3,", ",ok,")
+
+
+def test_a_column_of_ours_that_is_gone_is_named(tmp_path):
     exact.sweep(3, **KEY, out=(out := tmp_path / "key.csv"))
     out.write_text(out.read_text().replace("f_new", "mine"))
     with pytest.raises(ValueError, match="needs one column f_new"):
         exact.sweep(3, **KEY, out=out)
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [
+        ['"open', "", "", ""],
+        ['"open', "", 'closed"', ""],
+        ['"open', '"a, b"', "", '"two\nlines"'],
+    ],
+)
+def test_an_unclosed_quote_is_named_and_hides_no_other_row(tmp_path, solved, notes):
+    out, ps = tmp_path / "s.csv", [0.2, 0.4, 0.6, 0.8]
+    rows = exact.sweep(3, ps, out=out, workers=1)
+    lines = zip(out.read_text().splitlines(), ["note", *notes], strict=True)
+    out.write_text("".join(f"{line},{note}\n" for line, note in lines))
+    spoilt = out.read_text().splitlines()[1]
+    solved.clear()
+    for rules in (["max"], ["max", "sum"], ["max", "sum"]):  # the second adds a column
+        with pytest.warns(UserWarning, match="line 2: a quote is not closed"):
+            found = exact.sweep(3, ps, swap_age=rules, out=out)
+        assert [row["optimal"] for row in found[:4]] == [row["optimal"] for row in rows]
+    assert [chain.p for chain in solved if chain.swap_age == "max"] == [0.2]
+    assert (len(solved), out.read_text().splitlines()[1]) == (5, spoilt)
 
 
 def test_the_cells_of_a_row_make_its_chain(tmp_path):
