@@ -9,6 +9,8 @@ from repeater_gym.exact.frontiers import Frontier, FrontierPoint, frontier
 from repeater_gym.exact.grid import sweep
 from repeater_gym.exact.loading import load
 from repeater_gym.exact.matrices import MDP, mdp
+from repeater_gym.exact.play.estimate import estimate_gap
+from repeater_gym.exact.play.record import GapEstimate
 from repeater_gym.exact.scoring.evaluation import Evaluation, evaluate
 from repeater_gym.exact.scoring.gap import Mistake, Score, score
 from repeater_gym.exact.solving.solution import Solution
@@ -22,6 +24,7 @@ __all__ = [
     "Evaluation",
     "Frontier",
     "FrontierPoint",
+    "GapEstimate",
     "Mistake",
     "Score",
     "Solution",
@@ -29,6 +32,7 @@ __all__ = [
     "approximate",
     "approximate_swap_asap",
     "best_swap_asap",
+    "estimate_gap",
     "evaluate",
     "frontier",
     "load",

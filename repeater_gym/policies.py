@@ -1,24 +1,25 @@
-"""Ways to write a policy for `evaluate`, `score` and `simulate`.
+"""Ways to write a policy for `evaluate`, `score`, `estimate_gap` and `simulate`.
 
 Those also take a name from `NAMES`, a plain callable from an observation to an action, a
 Stable-Baselines3 model, a torch module, and `solution.policy`, with no help from this module.
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents.agent import Agent, checked_probabilities
+from repeater_gym.agents.agent import Agent, Ask, checked_probabilities, in_few_shapes
 from repeater_gym.agents.builtin.compiled import NAMES, named_agent
-from repeater_gym.agents.callables import BatchPolicy, StatePolicy
+from repeater_gym.agents.callables import BatchPolicy, RecurrentPolicy, StatePolicy
 from repeater_gym.agents.intake import modules, teams
 from repeater_gym.chain import Chain, checked_chain, flag_count
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.links import Links, links_of
 from repeater_gym.support import checks
 
-__all__ = ["NAMES", "batched", "from_rule", "local", "module", "named", "stochastic"]
+__all__ = ["NAMES", "batched", "from_rule", "local", "module", "named", "recurrent", "stochastic"]
 
 
 def named(chain: Chain, name: str, *, seed: int | None = None) -> StatePolicy:
@@ -92,6 +93,21 @@ def module(net: Any, outputs: str) -> modules.ModulePolicy:
     return modules.ModulePolicy(net, checks.one_of("outputs", outputs, modules.OUTPUTS))
 
 
+def recurrent(
+    f: Callable[[np.ndarray, Any, np.ndarray], Any], *, continuing: bool = False
+) -> RecurrentPolicy:
+    """An agent with a memory, from `actions, state = f(observations, state, starts)`.
+
+    `f` is asked in every slot, about a batch whose size never changes and whose rows keep their
+    places. `state` is `None` at first, and then whatever `f` returned. `starts` is true in a row's
+    first slot and after each of its deliveries, or with `continuing=True` in the first alone.
+
+    `exact.estimate_gap`, `simulate` and `benchmark` take it. It has no exact score.
+    """
+    _check_callable("f", f)
+    return RecurrentPolicy(f, checks.switch("continuing", continuing))
+
+
 def local(chain: Chain, agents: Mapping[str, Any]) -> StatePolicy:
     """The joint policy of `{"node_1": callable, …}`, as they would act in `local.parallel_env`.
 
@@ -114,7 +130,10 @@ def local(chain: Chain, agents: Mapping[str, Any]) -> StatePolicy:
         probabilities = np.zeros(ready.shape)
         for k, name in enumerate(names):
             if (rows := ready[:, k]).any():
-                probabilities[rows, k] = _swap_probabilities(agents[name], views[rows, k])
+                swaps: Ask = partial(_swap_probabilities, agents[name])
+                if isinstance(agents[name], BatchPolicy):
+                    swaps = in_few_shapes(swaps, views.shape[2])
+                probabilities[rows, k] = swaps(views[rows, k])
         return probabilities
 
     return StatePolicy(chain, Agent(ask, trusted=False, assumptions=assumed))

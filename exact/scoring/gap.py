@@ -18,10 +18,9 @@ from repeater_gym.exact.scoring.evaluation import Evaluation, evaluation_of
 from repeater_gym.exact.solving.gain import TOLERANCE
 from repeater_gym.exact.solving.lookup import looked_up
 from repeater_gym.exact.solving.solution import Solution
-from repeater_gym.exact.solving.solver import SOLVED, solve
+from repeater_gym.exact.solving.solver import check_optimum, optimum_of
 from repeater_gym.slot.keys import states_of_keys
 from repeater_gym.slot.links import Links, links_of
-from repeater_gym.support import checks
 
 
 @dataclass(frozen=True)
@@ -123,22 +122,9 @@ def score(
         optimum: This chain's solution, if you have it. Else the chain is solved, unless it
             was solved lately.
     """
-    checked_chain(chain)
-    if optimum is not None and getattr(optimum, "chain", None) != chain:
-        theirs = getattr(optimum, "chain", None)
-        other = isinstance(theirs, Chain) and theirs.objective != chain.objective
-        raise ValueError(
-            f"optimum is {f'for {theirs}' if theirs else checks.shown(optimum)}"
-            f"{', which is another objective' * other}. "
-            f"Give the solution of the chain that is scored: {chain}."
-        )
-    if optimum is not None and not isinstance(optimum, Solution):
-        raise ValueError(
-            f"optimum is of the type {type(optimum).__name__}, but a gap is to a proven optimum. "
-            "Give what exact.solve returns, or leave it out."
-        )
+    check_optimum(checked_chain(chain), optimum)
     agent = as_agent(chain, policy, action_mode, observation, deterministic)
-    optimum = optimum or SOLVED.get(chain) or solve(chain, progress=progress)
+    optimum = optimum or optimum_of(chain, progress=progress)
     result = evaluation_of(chain, agent, progress)
     gap = gap_between(result, optimum)
     return Score(result.delivery_time, optimum.delivery_time, gap, result, optimum)

@@ -51,3 +51,25 @@ def solve(
     # The factor allows for the tables that a solution makes when it is first used.
     SOLVED.put(chain, solution, 4096 + 128 * (len(states.slots) + len(actions)))
     return solution
+
+
+def optimum_of(chain: Chain, threads: int | None = None, progress: bool | None = None) -> Solution:
+    """The chain's solution, which is not found again if it was found lately."""
+    return SOLVED.get(chain) or solve(chain, threads=threads, progress=progress)
+
+
+def check_optimum(chain: Chain, optimum: Solution | None) -> None:
+    """Refuse an `optimum=` that is not this chain's solution."""
+    if optimum is not None and getattr(optimum, "chain", None) != chain:
+        theirs = getattr(optimum, "chain", None)
+        other = isinstance(theirs, Chain) and theirs.objective != chain.objective
+        raise ValueError(
+            f"optimum is {f'for {theirs}' if theirs else checks.shown(optimum)}"
+            f"{', which is another objective' * other}. "
+            f"Give the solution of the chain that is scored: {chain}."
+        )
+    if optimum is not None and not isinstance(optimum, Solution):
+        raise ValueError(
+            f"optimum is of the type {type(optimum).__name__}, but a gap is to a proven optimum. "
+            "Give what exact.solve returns, or leave it out."
+        )

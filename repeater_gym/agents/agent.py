@@ -1,8 +1,8 @@
-"""The one form into which `evaluate`, `score` and `simulate` turn every kind of policy."""
+"""The one form into which scoring and simulation turn every kind of policy."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from repeater_gym.support import checks
 
 Ask = Callable[[np.ndarray], np.ndarray]
 AskWithMemory = Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
+
+_BATCH_SIZE = 1024
+_BATCH_NUMBERS = 2**22
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,11 @@ class Agent:
         joint: Whether a row is one distribution over all actions, or has independent flags.
         trusted: False for users' code, which might answer one state in two ways.
         compiled: The rule and table with which kernels can run it without calling Python.
-        ask_with_memory: For a recurrent model, in place of `ask`. In each slot it takes the states
+        ask_with_memory: For a recurrent agent, in place of `ask`. In each slot it takes the states
             of all the simulated chains, which of them begin an episode, and the random generator.
         assumptions: What could not be checked, as sentences.
         doubt: A warning for its user, if the evidence cannot tell that this is their policy.
+        continuing: Whether its memory outlasts a delivery.
     """
 
     ask: Ask
@@ -37,6 +41,7 @@ class Agent:
     ask_with_memory: AskWithMemory | None = None
     assumptions: tuple[str, ...] = ()
     doubt: str = ""
+    continuing: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,57 @@ def interface_for(chain: Chain, action_mode: str | None, observation: str | None
         checks.one_of("action_mode", mode, actions.MODES),
         checks.one_of("observation", kind, observations.KINDS),
     )
+
+
+def refuse_recurrent(states: np.ndarray) -> NoReturn:
+    """The `ask` of an agent with a memory."""
+    raise ValueError(
+        "policy is recurrent. Its action depends on more than the state, so it cannot be scored "
+        "exactly. Use exact.estimate_gap(chain, policy), which is evaluate --by-play, or simulate."
+    )
+
+
+def batch_limit(chain: Chain, agent: Agent) -> int:
+    """The most chains in which an agent plays at once."""
+    return _rows_of(2 ** flag_count(chain)) if agent.joint else _BATCH_SIZE
+
+
+def _rows_of(width: int) -> int:
+    return min(max(_BATCH_NUMBERS >> (width - 1).bit_length(), 1), _BATCH_SIZE)
+
+
+def in_few_shapes(ask: Ask, width: int) -> Ask:
+    """`ask`, on batches of just four sizes, since a jitted function compiles anew for each.
+
+    A batch is split, or padded with its own rows. A row takes about `width` numbers.
+    """
+    most = _rows_of(width)
+    sizes = most >> 6, most >> 4, most >> 2, most
+
+    def padded(rows: np.ndarray) -> np.ndarray:
+        size = next(size for size in sizes if size >= len(rows))
+        return ask(rows.take(np.arange(size) % len(rows), axis=0))[: len(rows)]
+
+    return lambda rows: np.concatenate(
+        [padded(rows[low : low + most]) for low in range(0, len(rows), most)]
+    )
+
+
+def played_flags(
+    chain: Chain,
+    agent: Agent,
+    states: np.ndarray,
+    starts: np.ndarray,
+    generator: np.random.Generator,
+    wanted: np.ndarray | bool = True,
+) -> np.ndarray:
+    """One slot's actions. With no memory, it is asked just where a choice is open and `wanted`."""
+    if agent.ask_with_memory:
+        return agent.ask_with_memory(states, starts, generator)
+    flags = np.zeros((len(states), count := flag_count(chain)), np.int8)
+    if (asked := wanted & actions.effective_flags(chain, states).any(axis=1)).any():
+        flags[asked] = sampled_flags(agent.ask(states[asked]), agent.joint, count, generator)
+    return flags
 
 
 def sampled_flags(

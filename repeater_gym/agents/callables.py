@@ -71,3 +71,20 @@ class BatchPolicy:
         if checks.one_of("action_mode", action_mode, actions.MODES) == "multibinary":
             return (generator.random(len(answer)) < answer).astype(np.int8)
         return int(generator.choice(len(answer), p=answer / answer.sum(dtype=float)))
+
+
+@dataclass(frozen=True)
+class RecurrentPolicy:
+    """A function with a memory, and called like it: `actions, state = f(obs, state, starts)`."""
+
+    function: Callable[[np.ndarray, Any, np.ndarray], Any]
+    continuing: bool
+
+    def __call__(self, obs: np.ndarray, state: Any, starts: np.ndarray) -> tuple[Any, Any]:
+        answer = self.function(obs, state, starts)
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise ValueError(
+                f"The recurrent policy returned {checks.shown(answer)}. Return a pair: an action "
+                "for each row, and the state for the next call."
+            )
+        return answer[0], answer[1]

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from repeater_gym.agents.agent import Agent, sampled_flags
+from repeater_gym.agents.agent import Agent, batch_limit, played_flags
 from repeater_gym.agents.builtin.compiled import SWAP_ASAP, TABLE, Compiled, choose, compiled_for
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.simulation.skipping import skip, skips
-from repeater_gym.slot import actions
 from repeater_gym.slot.dynamics import (
     STORAGE_TIME,
     AgeRules,
@@ -31,8 +30,8 @@ DEFAULT_STEPS = 1_000_000  # a step is a slot that is played, and not skipped
 _NODE_STEPS_A_CALL = 2**23  # about a twentieth of a second, after which Ctrl-C gets its turn
 _COMPILED_PATIENCE = 2**28  # in steps × nodes without a delivery, before giving up
 _PATIENCE = 2**22
-_BATCH_SIZE = 1024
-_IDLE = -1
+_LIFE = 256  # the episodes in a row that a continuing agent gets, so that its first matter little
+_IDLE, _SPARE = -1, -2  # between episodes; in one that is past the number asked for
 
 
 class Episodes(NamedTuple):
@@ -127,16 +126,16 @@ def _step_envs(run: Episodes, envs: EnvBatch, flags: np.ndarray, begun: int) -> 
             slots[i] += 1
             delivered = advance(states[i], flags[i], run.chain, rngs[i])
             if delivered or slots[i] == min(run.max_slots, run.max_steps):
-                run.times[playing[i]] = slots[i] * delivered
-                run.storage_time[playing[i]] = states[i, 0, STORAGE_TIME]
+                if playing[i] != _SPARE:
+                    run.times[playing[i]] = slots[i] * delivered
+                    run.storage_time[playing[i]] = states[i, 0, STORAGE_TIME]
+                    deliveries += delivered
                 playing[i] = _IDLE
-                deliveries += delivered
         if playing[i] == _IDLE:
             start_stream(rngs[i], run.seed, begun)
             restart(states[i], run.chain.p, rngs[i])
-            if begun < len(run.times):
-                playing[i], slots[i] = begun, 0
-                begun += 1
+            playing[i], slots[i] = begun if begun < len(run.times) else _SPARE, 0
+            begun += begun < len(run.times)
     return begun, deliveries
 
 
@@ -193,20 +192,18 @@ class Run:
     def play(self, agent: Agent) -> bool:
         """Play any agent, in many environments at once. Returns whether it gave up."""
         chain, episodes = self.chain, len(self.times)
-        most = max(2**22 >> flag_count(chain), 1) if agent.joint else _BATCH_SIZE
-        states, _, playing, slots = envs = _idle_envs(min(episodes, _BATCH_SIZE, most), chain.n)
+        rows = min(
+            -(-episodes // _LIFE) if agent.continuing else episodes, batch_limit(chain, agent)
+        )
+        states, _, playing, slots = envs = _idle_envs(rows, chain.n)
         flags = np.zeros((len(states), flag_count(chain)), np.int8)
         begun = waited = 0
         while waited < max(_PATIENCE // chain.n, 2 * self._max_slots):
             begun, deliveries = _step_envs(self._episodes, envs, flags, begun)
-            busy = playing != _IDLE
+            busy = playing != _SPARE
             if not (count := int(np.count_nonzero(busy))):
                 return False
             waited = 0 if deliveries else waited + count
-            if agent.ask_with_memory:
-                flags = agent.ask_with_memory(states, slots == 0, self._generator)
-            elif (asked := busy & actions.effective_flags(chain, states).any(axis=1)).any():
-                answers = agent.ask(states[asked])
-                flags[asked] = sampled_flags(answers, agent.joint, flags.shape[1], self._generator)
+            flags = played_flags(chain, agent, states, slots == 0, self._generator, busy)
             self._bar.update("Simulating", (begun - count) / episodes)
         return True

@@ -6,12 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents.agent import Agent, Interface, checked_probabilities, interface_for
+from repeater_gym.agents.agent import (
+    Agent,
+    Ask,
+    Interface,
+    checked_probabilities,
+    in_few_shapes,
+    interface_for,
+    refuse_recurrent,
+)
 from repeater_gym.agents.builtin.compiled import NAMES, named_agent
-from repeater_gym.agents.callables import AnyLengthPolicy, BatchPolicy, StatePolicy
+from repeater_gym.agents.callables import AnyLengthPolicy, BatchPolicy, RecurrentPolicy, StatePolicy
 from repeater_gym.agents.intake import models, modules
 from repeater_gym.chain import Chain, check_same_states, checked_chain, flag_count
-from repeater_gym.slot import actions
+from repeater_gym.slot import actions, observations
 from repeater_gym.slot.dynamics import empty_states
 from repeater_gym.support import checks
 
@@ -37,6 +45,8 @@ def _agent_of(
     deterministic = checks.switch("deterministic", deterministic)
     if isinstance(policy, str):
         return named_agent(chain, policy)
+    if isinstance(policy, RecurrentPolicy):
+        return _with_memory(interface, policy)
     if isinstance(policy, AnyLengthPolicy):
         if not deterministic:
             raise ValueError(
@@ -61,24 +71,41 @@ def _agent_of(
     if not callable(policy):
         raise TypeError(
             f"policy is {checks.shown(policy)}. Give a name ({', '.join(NAMES)}), a callable from "
-            "an observation to an action, a Stable-Baselines3 model, a torch module, or a "
-            "solution's policy."
+            "an observation to an action, one from `policies`, a Stable-Baselines3 model, a torch "
+            "module, or a solution's policy. Any other agent can play under wrappers.RecordRegret."
         )
     if not isinstance(policy, BatchPolicy):
-        return _from_actions(interface, lambda seen: [*map(policy, seen)])
-    if policy.gives_probabilities:
-        return _from_probabilities(interface, policy.function)
-    return _from_actions(interface, policy.function)
+        return Agent(_from_actions(interface, lambda seen: [*map(policy, seen)]), trusted=False)
+    width = observations.size(chain.n, interface.observation)
+    if not policy.gives_probabilities:
+        return Agent(in_few_shapes(_from_actions(interface, policy.function), width), trusted=False)
+    ask = _from_probabilities(interface, policy.function)
+    width = max(width, actions.mask_size(chain, interface.action_mode))
+    return Agent(in_few_shapes(ask, width), interface.action_mode == "discrete", trusted=False)
 
 
-def _from_actions(interface: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
-    return Agent(
-        lambda states: interface.flags(function(interface.observe(states)), len(states)),
-        trusted=False,
-    )
+def has_memory(policy: Any) -> bool:
+    """Whether its action depends on more than the state, so that only play can score it."""
+    return isinstance(policy, RecurrentPolicy) or models.is_recurrent(policy)
 
 
-def _from_probabilities(interface: Interface, function: Callable[[np.ndarray], Any]) -> Agent:
+def _with_memory(interface: Interface, policy: RecurrentPolicy) -> Agent:
+    memory, begun = None, False
+
+    def ask(states: np.ndarray, starts: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        nonlocal memory, begun
+        starts = starts & (not (begun and policy.continuing))
+        (chosen, memory), begun = policy(interface.observe(states), memory, starts), True
+        return interface.flags(chosen, len(states))
+
+    return Agent(refuse_recurrent, ask_with_memory=ask, continuing=policy.continuing)
+
+
+def _from_actions(interface: Interface, function: Callable[[np.ndarray], Any]) -> Ask:
+    return lambda states: interface.flags(function(interface.observe(states)), len(states))
+
+
+def _from_probabilities(interface: Interface, function: Callable[[np.ndarray], Any]) -> Ask:
     chain, mode = interface.chain, interface.action_mode
     actions.space(chain, mode)  # refuses a mode that the chain cannot have
     joint, width = mode == "discrete", actions.mask_size(chain, mode)
@@ -87,4 +114,4 @@ def _from_probabilities(interface: Interface, function: Callable[[np.ndarray], A
         answer = function(interface.observe(states))
         return checked_probabilities(answer, (len(states), width), joint)
 
-    return Agent(ask, joint=joint, trusted=False)
+    return ask

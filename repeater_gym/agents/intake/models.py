@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from repeater_gym.agents.agent import Agent, Interface, explored, interface_for
+from repeater_gym.agents.agent import Agent, Interface, explored, interface_for, refuse_recurrent
 from repeater_gym.agents.intake import gate, layers, modules
 from repeater_gym.chain import Chain
 from repeater_gym.slot import actions, observations
@@ -108,7 +108,7 @@ def model_agent(
     if hasattr(policy, "lstm_actor"):
         forgets = "The model's memory is cleared at each delivery, as in the episodic task."
         assumed += (forgets,) * bool(stack and any(one.continuing for one in stack.snapshots))
-        return Agent(_refuse_recurrent, ask_with_memory=recurrent, assumptions=assumed, doubt=doubt)
+        return Agent(refuse_recurrent, ask_with_memory=recurrent, assumptions=assumed, doubt=doubt)
     ask, joint = greedy, False
     if not deterministic and hasattr(actor, "exploration_rate"):
         ask, joint = epsilon_greedy, True
@@ -130,13 +130,6 @@ def _torch_seeded_from(generator: np.random.Generator, device: Any) -> Iterator[
         seed = int(generator.integers(2**63))
         (torch.default_generator if on_cpu else torch).manual_seed(seed)
         yield
-
-
-def _refuse_recurrent(states: np.ndarray) -> np.ndarray:
-    raise ValueError(
-        "policy is a recurrent model. Its action depends on more than the state, so it cannot be "
-        "scored exactly. Use simulate(chain, model)."
-    )
 
 
 def distribution(policy: Any, seen: np.ndarray, extra: dict[str, Any], joint: bool) -> np.ndarray:

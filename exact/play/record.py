@@ -1,0 +1,200 @@
+"""Running totals of regret, in constant memory, and the estimate that they give.
+
+The interval has three parts, each for one way in which a plain one fails:
+
+- *Warm-up deletion.* Chains begin empty, which is no typical state, and many short runs would add
+  that bias up. The interval leaves each chain's first slots out.
+- *Batch means.* A chain's steps depend on each other, and so do those of one slot if an agent
+  explores in all its chains at once. The variance is taken over groups of chains and over spans of
+  time, and the greater counts. For both, see Asmussen and Glynn, Stochastic Simulation, chapter IV.
+- *The gamma interval* of Fay and Feuer (Statistics in Medicine 16, 1997), for a weighted sum of
+  rare events. Its upper end allows for one more mistake, of the largest size that there is.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from repeater_gym.exact.play.regrets import Regrets
+from repeater_gym.exact.solving.solution import Solution
+from repeater_gym.slot.stepping import UNDELIVERED
+from repeater_gym.support.jit import kernel
+
+_SPANS, _GROUPS = 128, 64
+_REGRET, _STEPS = _DELIVERED, _CUT_SHORT = range(2)
+_MOST_CUT_SHORT = 0.01
+_STALLED = 30  # a wait of this many mean delivery times has a probability near 1e-13
+_UNSEEN = -math.log(0.025)  # the greatest mean count of an event that never came
+
+
+@dataclass(frozen=True)
+class GapEstimate:
+    """An agent's gap to the optimum, estimated from its play.
+
+    Attributes:
+        gap: l / (1 − l) for l = `regret` / `steps`, or `inf` where l ≥ 1.
+        interval: A 95% confidence interval of the long-run gap, `(low, high)`.
+        steps: The slots that were played, in all the chains.
+        regret: The slots that their actions lost, in all.
+        assumptions: What had to be assumed, or could not be told, as sentences.
+        fidelity: The deliveries' mean fidelity, if `estimate_gap` was told the noise.
+    """
+
+    gap: float
+    interval: tuple[float, float]
+    steps: int
+    regret: float
+    assumptions: tuple[str, ...] = ()
+    fidelity: float | None = None
+
+
+def settling_slots(optimum: Solution) -> int:
+    """About the slots in which a chain forgets that it began empty: two lives of a link."""
+    cutoff = math.inf if optimum.chain.cutoff is None else optimum.chain.cutoff
+    return math.ceil(2 * min(cutoff + 1, 2 * optimum.delivery_time))
+
+
+class Record:
+    """The regret of `rows` chains that are stepped together, by span of time and group of rows."""
+
+    def __init__(self, optimum: Solution, rows: int) -> None:
+        self.regrets = Regrets(optimum, rows)
+        self._waits = np.zeros(rows, np.int64)  # the slots of each row's episode so far
+        self._slots = self._slots_before = 0
+        self.clear()
+
+    def clear(self) -> None:
+        self._totals = np.zeros((_SPANS, 2, min(len(self._waits), _GROUPS)))
+        self._episodes = np.zeros(2, np.int64)
+        self._slots_before, self._slots, self._span = self._slots_before + self._slots, 0, 1
+        self._largest, self._mixed = self.regrets.largest, False
+
+    def follow(self, optimum: Solution) -> None:
+        """From now on, regret is against this optimum."""
+        self.regrets, self._mixed = Regrets(optimum, len(self._waits)), self._slots > 0
+        self._largest = max(self._largest * self._mixed, self.regrets.largest)
+
+    def add(self, regrets: np.ndarray, idle: np.ndarray, storage_time: np.ndarray) -> None:
+        """One slot of each row that is not `idle`, with its delivery's storage time if any."""
+        if self._slots == _SPANS * self._span:
+            merged = self._totals[::2] + self._totals[1::2]
+            self._totals, self._span = np.concatenate([merged, 0 * merged]), 2 * self._span
+        totals = self._totals[self._slots // self._span]
+        _add(totals, self._episodes, self._waits, regrets, idle, storage_time)
+        self._slots += 1
+
+    def restart(self, rows: np.ndarray, empty: bool = True) -> None:
+        """These rows begin anew. That cuts short an episode under way, and one given its links."""
+        _restart(self._episodes, self._waits, rows, empty)
+
+    def estimate(self, stacklevel: int) -> GapEstimate:
+        """`stacklevel` is that of the caller's own warnings."""
+        regret, steps = self._totals.sum(axis=(0, 2)).tolist()
+        mean, (low, high), notes = regret / steps if steps else math.nan, (0.0, 1.0), []
+        if len(settled := self._settled()):
+            low, high = _interval(settled, self._largest)
+            low, high = min(low, mean), max(high, mean)
+        else:
+            notes.append(
+                f"Each chain has played only {self._slots:,} slots, too few to tell the long run "
+                "from the empty start. For an interval, play each for at least "
+                f"{2 * settling_slots(self.regrets.optimum):,}."
+            )
+        if self._has_stalled(steps):
+            high = 1.0
+            notes.append("A chain is still waiting for a delivery, and may never make one.")
+        if self._mixed:
+            notes.append("The chain changed meanwhile. Each regret is against that step's optimum.")
+        cut, ended = self._episodes[_CUT_SHORT], self._episodes.sum()
+        if cut > _MOST_CUT_SHORT * ended:
+            notes.append(
+                f"{cut:,} of {ended:,} episodes were cut short, or did not begin empty. The gap "
+                "may be far off: it needs deliveries alone to empty the chain. Raise the limit "
+                "on an episode's length, as with max_episode_steps=-1."
+            )
+            warnings.warn(notes[-1], RuntimeWarning, stacklevel=stacklevel + 1)
+        return GapEstimate(_gap(mean), (_gap(low), _gap(high)), int(steps), regret, tuple(notes))
+
+    def _settled(self) -> np.ndarray:
+        """The totals after the warm-up: none, if the run is too short to have both.
+
+        An agent with a memory may take whole episodes to settle, so it gets some if they are cheap.
+        """
+        best, played = self.regrets.optimum, self._slots_before + self._slots
+        if played < 2 * (least := settling_slots(best)):
+            return self._totals[:0]
+        warm_up = max(least, min(played / 8, 5 * best.delivery_time)) - self._slots_before
+        return self._totals[
+            math.ceil(max(warm_up, 0) / self._span) : math.ceil(self._slots / self._span)
+        ]
+
+    def _has_stalled(self, steps: float) -> bool:
+        waits, deliveries = np.minimum(self._waits, self._slots), self._episodes[_DELIVERED]
+        usual = max((steps - waits.sum()) / max(deliveries, 1), self.regrets.optimum.delivery_time)
+        return bool(not deliveries or waits.max() > _STALLED * usual)
+
+
+def _gap(mean_regret: float) -> float:
+    return math.inf if mean_regret >= 1 else mean_regret / (1 - mean_regret)
+
+
+def _interval(totals: np.ndarray, largest: float) -> tuple[float, float]:
+    """The 95% interval of the mean regret a slot."""
+    regret, steps = totals.sum(axis=(0, 2)).tolist()
+    if not steps:
+        return 0.0, 1.0
+    pieces = min(_GROUPS // totals.shape[2], len(totals))  # few rows are also cut in time
+    by_group = np.hstack([piece.sum(axis=0) for piece in np.array_split(totals, pieces)])
+    variance = max(_variance(*by_group), _variance(*totals.sum(axis=2).T), (1e-6 * regret) ** 2)
+    low = _gamma_quantile(0.025, regret, variance) if regret else 0.0
+    high = _gamma_quantile(0.975, regret + largest, variance + largest**2)
+    # A delivery that has not come may still be possible, as a mistake may.
+    return max(min(low, steps - _UNSEEN * largest), 0) / steps, high / steps
+
+
+def _variance(regrets: np.ndarray, steps: np.ndarray) -> float:
+    """Of the batches' total, enlarged as Student's t is against the normal distribution."""
+    from scipy.special import ndtri, stdtrit
+
+    if (count := np.count_nonzero(steps)) < 2:
+        return float(regrets.sum()) ** 2
+    residuals = regrets - steps * regrets.sum() / steps.sum()
+    student = stdtrit(count - 1, 0.975) / ndtri(0.975)
+    return float(residuals @ residuals * count / (count - 1) * student**2)
+
+
+def _gamma_quantile(q: float, mean: float, variance: float) -> float:
+    from scipy.special import gammaincinv
+
+    return float(gammaincinv(mean**2 / variance, q) * variance / mean)
+
+
+@kernel
+def _add(
+    totals: np.ndarray,
+    episodes: np.ndarray,
+    waits: np.ndarray,
+    regrets: np.ndarray,
+    idle: np.ndarray,
+    storage_time: np.ndarray,
+) -> None:
+    deliveries = 0
+    for i in range(len(waits)):
+        played, group = not idle[i], i & (_GROUPS - 1)
+        delivered = played & (storage_time[i] != UNDELIVERED)
+        totals[_REGRET, group] += regrets[i]
+        totals[_STEPS, group] += played
+        waits[i] = (waits[i] + played) * (not delivered)
+        deliveries += delivered
+    episodes[_DELIVERED] += deliveries
+
+
+@kernel
+def _restart(episodes: np.ndarray, waits: np.ndarray, rows: np.ndarray, empty: bool) -> None:
+    cut = 0
+    for i in range(len(waits)):
+        cut += rows[i] & ((waits[i] > 0) | (not empty))
+        waits[i] *= not rows[i]
+    episodes[_CUT_SHORT] += cut
