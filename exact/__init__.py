@@ -5,8 +5,11 @@ from repeater_gym.exact.approximation.optimum import approximate
 from repeater_gym.exact.approximation.result import Approximation
 from repeater_gym.exact.approximation.swap_asap import approximate_swap_asap
 from repeater_gym.exact.comparison import best_swap_asap
+from repeater_gym.exact.deadlines import DeadlineSolution, solve_deadline
 from repeater_gym.exact.frontiers import Frontier, FrontierPoint, frontier
 from repeater_gym.exact.grid import sweep
+from repeater_gym.exact.ground_truth.critic import ValueFunctions, values
+from repeater_gym.exact.ground_truth.tables import TabularMDP, tabular
 from repeater_gym.exact.loading import load
 from repeater_gym.exact.matrices import MDP, mdp
 from repeater_gym.exact.play.estimate import estimate_gap
@@ -20,6 +23,7 @@ from repeater_gym.support.errors import TooLargeError
 __all__ = [
     "MDP",
     "Approximation",
+    "DeadlineSolution",
     "Estimate",
     "Evaluation",
     "Frontier",
@@ -28,7 +32,9 @@ __all__ = [
     "Mistake",
     "Score",
     "Solution",
+    "TabularMDP",
     "TooLargeError",
+    "ValueFunctions",
     "approximate",
     "approximate_swap_asap",
     "best_swap_asap",
@@ -39,5 +45,8 @@ __all__ = [
     "mdp",
     "score",
     "solve",
+    "solve_deadline",
     "sweep",
+    "tabular",
+    "values",
 ]

@@ -122,7 +122,7 @@ def _list_actions(states: np.ndarray, count: int, ages: AgeRules) -> tuple[np.nd
     return counts, actions[:end]
 
 
-def _matrix(rows: Rows, columns: int) -> Any:
+def matrix_of(rows: Rows, columns: int) -> Any:
     from scipy.sparse import csr_array
 
     result = csr_array(
@@ -154,7 +154,7 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
         delivery, reward = rows.sums(rows.to < 0), rows.sums(by_age[(-rows.to).clip(0)])
         to = looked_up(table, rows.to.clip(0)) >> 1
         stays = Rows(rows.start, to.astype(np.int32), rows.probability * (rows.to >= 0))
-        return _matrix(stays, len(slots)), counts, actions, delivery, reward
+        return matrix_of(stays, len(slots)), counts, actions, delivery, reward
 
     pieces = spans(len(decisions), max(int(2**18 * size.decision_states / size.outcomes), 1))
     parts = []
@@ -166,6 +166,6 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
     counts, actions, delivery, reward = map(np.concatenate, columns)
     generation = Rows(start, decided, generation_probabilities(chain, start, free))
     return MDP(
-        chain, _matrix(generation, len(decisions)), vstack(matrices, format="csr"), delivery,
+        chain, matrix_of(generation, len(decisions)), vstack(matrices, format="csr"), delivery,
         actions, starts_of(counts), slots, decisions, reward if chain.objective else None,
     )  # fmt: skip

@@ -10,7 +10,7 @@ from typing import Any
 
 import gymnasium
 
-from repeater_gym import exact, policies
+from repeater_gym import exact, policies, wrappers
 from repeater_gym.chain import Chain, fields_of, flag_count
 from repeater_gym.fidelity import SecretKey, cutoff_for_fidelity, secret_fraction
 from repeater_gym.hardware import Hardware
@@ -30,6 +30,7 @@ __all__ = [
     "policies",
     "secret_fraction",
     "simulate",
+    "wrappers",
 ]
 
 _MAX_DISCRETE_FLAGS = 12  # past 4,096 actions, a task's id has a MultiBinary action space

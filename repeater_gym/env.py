@@ -73,6 +73,10 @@ class Setup:
                 replace(self.chain, p=1, p_s=1), self.noise
             )
 
+    @property
+    def chains(self) -> tuple[Chain, ...]:
+        return (self.chain,)
+
     def with_chain(self, given: ChainLike) -> "Setup":
         """A copy with other `p` and `p_s`. A mapping needs only the fields that change."""
         if isinstance(given, Mapping):
@@ -195,7 +199,7 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
 
     metadata = {"render_modes": list(render.MODES), "render_fps": 2}  # noqa: RUF012
 
-    _steps_at_reset = 0
+    _steps_at_reset, _steps_at_delivery = 0, -1
 
     def __init__(self, chain: ChainLike | None = None, **options: Any) -> None:
         setup = self._setup = Setup(chain, **options)
@@ -258,6 +262,7 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
             if setup.steady_info and setup.noise:
                 info["fidelity"] = 0.0
             return obs, 0.0 if setup.continuing else -1.0, False, False, info
+        self._steps_at_delivery = self._steps
         if setup.noise:
             info["fidelity"] = float(setup.noise.delivered_fidelity(self.chain.n, storage_time))
         if setup.continuing:

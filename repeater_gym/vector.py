@@ -152,6 +152,7 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         state = Batch(self._states, self._rngs, self._elapsed, self._ended)
         out = Steps(obs, masks, rewards, terminated, truncated, storage_time)
         self._steps += step_many(setup.settings, state, self._limit, flags, out)
+        self._storage_time = storage_time
         info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
         if setup.delivery_rewards is not None:
             rewards = setup.delivery_rewards[storage_time]

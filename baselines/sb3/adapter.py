@@ -8,15 +8,20 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from repeater_gym.chain import Chain
 from repeater_gym.env import ChainLike, RepeaterChainEnv
+from repeater_gym.exact import GapEstimate
 from repeater_gym.support import checks
 from repeater_gym.vector import RepeaterChainVectorEnv
+from repeater_gym.wrappers.vector import RecordRegret
 
 
 class RepeaterVecEnv(VecEnv):
     """Many `RepeaterChain-v0` for Stable-Baselines3, stepped by one kernel call.
 
     It takes the environment's arguments. `MaskablePPO` finds its masks here with no wrapper.
+    With `regret=True`, it does what `wrappers.vector.RecordRegret` does.
     """
+
+    _recording: RecordRegret | None = None
 
     def __init__(
         self,
@@ -24,6 +29,7 @@ class RepeaterVecEnv(VecEnv):
         *,
         chain: ChainLike | None = None,
         max_episode_steps: int | None = 10_000,
+        regret: bool = False,
         **options: Any,
     ) -> None:
         self.vector = RepeaterChainVectorEnv(
@@ -33,6 +39,7 @@ class RepeaterVecEnv(VecEnv):
             autoreset_mode="disabled",
             **options,
         )
+        self._recording = RecordRegret(self.vector) if checks.switch("regret", regret) else None
         self._actions = np.empty(0)
         super().__init__(
             self.vector.num_envs,
@@ -50,14 +57,24 @@ class RepeaterVecEnv(VecEnv):
     def chain(self, chain: ChainLike) -> None:
         self.vector.chain = chain
 
+    @property
+    def _outermost(self) -> Any:
+        return self._recording or self.vector
+
+    def estimate_gap(self, *, clear: bool = False) -> GapEstimate:
+        """The gap of all steps so far. With `clear`, the next estimate begins here."""
+        if not self._recording:
+            raise ValueError("No regret was recorded. Make it with RepeaterVecEnv(regret=True).")
+        return self._recording.estimate_gap(clear=clear)
+
     def reset(self) -> np.ndarray:
-        obs, info = self.vector.reset(seed=self._seeds)
-        if "fidelity" in info:  # with steady_info
-            self.reset_infos = [{"fidelity": 0.0} for _ in range(self.num_envs)]
+        obs, info = self._outermost.reset(seed=self._seeds)
+        if steady := [name for name in ("fidelity", "regret") if name in info]:
+            self.reset_infos = [dict.fromkeys(steady, 0.0) for _ in range(self.num_envs)]
         for i, options in enumerate(self._options):
             if options:
                 own = options | {"reset_mask": np.arange(self.num_envs) == i}
-                obs, _ = self.vector.reset(seed=self._seeds, options=own)
+                obs, _ = self._outermost.reset(seed=self._seeds, options=own)
         self._reset_seeds()
         self._reset_options()
         return obs
@@ -66,8 +83,12 @@ class RepeaterVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        obs, rewards, terminated, truncated, info = self.vector.step(self._actions)
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        obs, rewards, terminated, truncated, info = self._outermost.step(self._actions)
+        infos: list[dict[str, Any]]
+        if self._recording:
+            infos = [{"regret": regret} for regret in info["regret"].tolist()]
+        else:
+            infos = [{} for _ in range(self.num_envs)]
         for i in np.flatnonzero(info.get("_fidelity", ())):
             infos[i]["fidelity"] = float(info["fidelity"][i])
         done = terminated | truncated
@@ -75,7 +96,7 @@ class RepeaterVecEnv(VecEnv):
             for i in np.flatnonzero(done):
                 infos[i]["terminal_observation"] = obs[i]
                 infos[i]["TimeLimit.truncated"] = not terminated[i]
-            obs, _ = self.vector.reset(options={"reset_mask": done})
+            obs, _ = self._outermost.reset(options={"reset_mask": done})
         return obs, rewards.astype(np.float32), done, infos
 
     def close(self) -> None:

@@ -3,7 +3,9 @@
 import math
 import statistics
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
@@ -11,8 +13,12 @@ from repeater_gym import exact
 from repeater_gym.agents.callables import StatePolicy
 from repeater_gym.agents.intake import gate, models
 from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.exact.play.record import margin_of
+from repeater_gym.exact.solving.solver import optimum_of
 from repeater_gym.support import checks
 from repeater_gym.support.progress import Progress
+
+_SLOTS_OF_PLAY = 100_000
 
 
 class ExactGapCallback(BaseCallback):
@@ -22,6 +28,9 @@ class ExactGapCallback(BaseCallback):
     callback. One whose spaces or chain do not fit is refused before its first step. A wrapper that
     changes the task shows only in the steps: then it warns, and the training goes on unscored.
 
+    A recurrent model has no exact gap, so `exact/gap` is then an estimate from 100,000 slots of its
+    play, and `exact/gap_margin` is how far its 95% interval reaches.
+
     Args:
         chain: The chain to score on.
         every: The environment steps between scores. The last model is always scored.
@@ -29,23 +38,21 @@ class ExactGapCallback(BaseCallback):
 
     Attributes:
         history: `(steps, gap)` for each score so far.
+        margins: The ± of each of those gaps, which is 0 if it is exact.
     """
+
+    margins: Sequence[float] = ()
 
     def __init__(self, chain: Chain, every: int = 100_000, *, deterministic: bool = True) -> None:
         super().__init__()
         self.history: list[tuple[int, float]] = []
         self._every, self._deterministic = checks.whole("every", every, 1), deterministic
-        self._optimum = exact.solve(checked_chain(chain))
+        self._optimum = optimum_of(checked_chain(chain))
         self._due: float = 0
 
     def _on_training_start(self) -> None:
-        if models.is_recurrent(self.model):
-            raise ValueError(
-                "The model is recurrent, so it has no exact gap. Train it with no "
-                "ExactGapCallback, and then use simulate(chain, model)."
-            )
         with suppress(exact.TooLargeError):  # a trained model may reach fewer states
-            self._score()
+            self._score(steps=1)
         self._due = self.num_timesteps + self._every
 
     def _on_step(self) -> bool:
@@ -60,18 +67,26 @@ class ExactGapCallback(BaseCallback):
                 self.history.pop()  # the model has had its last update since
             self._log(last=True)
 
-    def _score(self, last: bool = False) -> exact.Score:
+    def _score(self, last: bool = False, steps: int = _SLOTS_OF_PLAY) -> dict[str, float]:
         best, policy = self._optimum, self.model
+        options: dict[str, Any] = {"optimum": best, "deterministic": self._deterministic}
         if not last and (found := models.trained(policy)):  # its buffer may be nearly empty yet
             agent = models.model_agent(best.chain, found, None, None, self._deterministic)
             policy = StatePolicy(best.chain, agent)  # type: ignore[assignment]
-        return exact.score(
-            best.chain, policy, optimum=best, deterministic=self._deterministic, progress=False
-        )
+        for_key = bool(best.chain.objective)
+        if not models.is_recurrent(self.model):
+            score = exact.score(best.chain, policy, progress=False, **options)
+            figures = {"gap": score.gap, "delivery_time": score.delivery_time}
+            return figures | ({"rate": score.rate} if for_key else {})
+        played = exact.estimate_gap(best.chain, policy, steps, 0, progress=False, **options)
+        figures, factor = {"gap": played.gap, "gap_margin": margin_of(played)}, 1 + played.gap
+        if for_key:
+            return figures | {"rate": best.rate / factor}
+        return figures | {"delivery_time": best.delivery_time * factor}
 
     def _log(self, last: bool = False) -> None:
         try:
-            score = self._score(last)
+            figures = self._score(last)
         except ValueError as error:
             self._due = math.inf
             message = f"From step {self.num_timesteps:,} on, there is no exact gap. {error}"
@@ -79,11 +94,10 @@ class ExactGapCallback(BaseCallback):
                 message += " The scores so far did not allow for that."
             warnings.warn(message, RuntimeWarning, stacklevel=1)
             return
-        self.history.append((self.num_timesteps, score.gap))
-        self.logger.record("exact/gap", score.gap)
-        self.logger.record("exact/delivery_time", score.delivery_time)
-        if self._optimum.chain.objective:
-            self.logger.record("exact/rate", score.rate)
+        self.margins = [*self.margins[: len(self.history)], figures.get("gap_margin", 0.0)]
+        self.history.append((self.num_timesteps, figures["gap"]))
+        for name, value in figures.items():
+            self.logger.record(f"exact/{name}", value)
         self.logger.dump(self.num_timesteps)
 
 

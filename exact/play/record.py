@@ -50,6 +50,12 @@ class GapEstimate:
     fidelity: float | None = None
 
 
+def margin_of(found: GapEstimate) -> float:
+    """How far its interval reaches from its gap, on the wider side."""
+    low, high = found.interval
+    return max(high - found.gap, found.gap - low) if high < math.inf else math.inf
+
+
 def settling_slots(optimum: Solution) -> int:
     """About the slots in which a chain forgets that it began empty: two lives of a link."""
     cutoff = math.inf if optimum.chain.cutoff is None else optimum.chain.cutoff

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from repeater_gym.exact import memory
 from repeater_gym.exact.building.transitions import DELIVERED, Rows
+from repeater_gym.exact.scoring.paths import graph_of, leads_to
 from repeater_gym.exact.solving.markov import MarkovChain
 from repeater_gym.support.jit import kernel
 
@@ -64,7 +64,7 @@ def quantile(chain: MarkovChain, q: float, report: Callable[[float], None]) -> f
     """
     rows, q = chain.rows, q * _SLACK
     mass, done, slot = _at_start(rows), 0.0, 0
-    live, true_period = _can_deliver(rows), cache(lambda: _period(chain))
+    live, true_period = leads_to(rows, ends=True), cache(lambda: _period(chain))
     delivers = rows.sums(rows.to < 0)
     dies = live * rows.sums((rows.to >= 0) & ~live[rows.to.clip(0)])
     while True:
@@ -104,15 +104,6 @@ def _slots_in_tail(rows: Rows, shape: np.ndarray, dies: np.ndarray, period: int,
     return periods * period + 1 + min(int(np.searchsorted(gained, q)), period - 1)
 
 
-def _can_deliver(rows: Rows) -> np.ndarray:
-    """The states from which a delivery may still come."""
-    from scipy.sparse.csgraph import breadth_first_order
-
-    count = len(rows.start) - 1
-    found = breadth_first_order(graph_of(rows).T, count, return_predecessors=False)
-    return np.bincount(found, minlength=count + 1)[:count] > 0
-
-
 def _period(chain: MarkovChain) -> int:
     """The least common multiple of the periods of the classes in which the chain can cycle."""
     from scipy.sparse import csr_array
@@ -128,15 +119,6 @@ def _period(chain: MarkovChain) -> int:
     periods = np.zeros(classes, np.int64)
     np.gcd.at(periods, label[row], level[row] + 1 - level[col])
     return math.lcm(*np.unique(periods[periods > 0]).tolist())
-
-
-def graph_of(rows: Rows) -> Any:
-    """Which state leads to which, as a SciPy matrix. A last state stands for every delivery."""
-    from scipy.sparse import csr_array
-
-    count = len(rows.start) - 1
-    edges = rows.owners().astype(np.int32), np.where(rows.to < 0, count, rows.to)
-    return csr_array((np.ones(len(rows.to), bool), edges), shape=(count + 1, count + 1))
 
 
 def _slots_by_squaring(

@@ -12,6 +12,7 @@ from repeater_gym.agents.intake.dispatch import as_agent
 from repeater_gym.chain import Chain, ages_are_summed, noise_for
 from repeater_gym.exact.building.transitions import DELIVERED, Rows, delivery_ages, reward_by_age
 from repeater_gym.exact.scoring import distribution
+from repeater_gym.exact.scoring.paths import closed_classes, leads_to
 from repeater_gym.exact.scoring.reach import Reached, explore
 from repeater_gym.exact.solving.gain import rate_of, rounding
 from repeater_gym.exact.solving.markov import MarkovChain
@@ -160,10 +161,5 @@ def evaluation_of(chain: Chain, agent: Agent, progress: bool | None) -> Evaluati
 
 def _trapped(rows: Rows) -> np.ndarray:
     """The states of closed classes: once in one, the chain stays there and never delivers."""
-    from scipy.sparse.csgraph import connected_components
-
-    graph = distribution.graph_of(rows).tocoo()
-    classes, label = connected_components(graph, connection="strong")
-    closed = np.ones(classes, bool)
-    closed[label[graph.row][label[graph.row] != label[graph.col]]] = False
-    return closed[label[:-1]]
+    stuck = ~leads_to(rows, ends=True)
+    return closed_classes(rows) >= 0 if stuck.any() else stuck

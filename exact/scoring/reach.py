@@ -8,37 +8,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from repeater_gym.agents.agent import Agent
-from repeater_gym.chain import Chain, flag_count
+from repeater_gym.chain import Chain
 from repeater_gym.exact import memory
 from repeater_gym.exact.building.numbering import KeyNumbering
-from repeater_gym.exact.building.states import check_keys_fit, size_of
+from repeater_gym.exact.building.states import check_keys_fit
 from repeater_gym.exact.building.transitions import (
     Rows,
     delivery_ages,
     generation,
     generation_probabilities,
-    outcomes,
-    split,
     starts_of,
     sweep_order,
 )
+from repeater_gym.exact.scoring.asking import BATCH, Asker, Budget
 from repeater_gym.exact.solving.markov import chained
-from repeater_gym.slot import actions
 from repeater_gym.slot.dynamics import parameters_of
 from repeater_gym.slot.keys import (
     field_width,
     link_key,
-    states_of_keys,
 )
-from repeater_gym.slot.links import links_of
-from repeater_gym.support.jit import kernel
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import spans
-
-MAX_ENTRIES_UNSURE = 2**23  # where the chain's states would not all fit, the search stops here
-_BYTES_AN_ENTRY = 200
-_BATCH = 2**15
-_LEAST_REPEATS = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,34 +50,10 @@ class Reached:
     whole: Rows
 
 
-class _Budget:
-    """Counts what the search stores, and ends it well before memory runs out."""
-
-    def __init__(self, chain: Chain) -> None:
-        self.chain, self.spent, self.checked = chain, 0, 0
-        self.states = size_of(chain).decision_states
-        self.sure_to_fit = memory.fits(_BYTES_AN_ENTRY * self.states)
-
-    def expect(self, entries: int) -> None:
-        if entries > MAX_ENTRIES_UNSURE and not self.sure_to_fit:
-            raise memory.too_large(
-                self.chain,
-                f"its {self.states:.2g} decision states would take about "
-                f"{memory.gib(_BYTES_AN_ENTRY * self.states)}, and this policy has over "
-                f"{MAX_ENTRIES_UNSURE:,} transitions among them",
-            )
-
-    def spend(self, entries: int) -> None:
-        self.spent += entries
-        self.expect(self.spent)
-        if self.spent > 1.2 * self.checked:
-            self.checked = self.spent
-            memory.require(self.chain, 80 * self.spent, "the transitions of this policy")
-
-
 def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
     check_keys_fit(chain)
-    budget = _Budget(chain)
+    budget = Budget(chain)
+    asker = Asker(chain, agent, budget)
     certain = parameters_of(chain).p == 1
     sure = sum(1 << int(segment) for segment in np.flatnonzero(certain))
     # Whatever the policy, the first slot has every pattern, and lone links get every age.
@@ -98,30 +64,25 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
     slots.number(np.zeros(1, np.int64))
     if chain.cutoff and chain.n > 2 and not (sure or chain.discard):
         slots.number(_lone_links(chain))  # else the search would take a round for each age
-    generate, act, lead = [], [], []
+    generate, act, finish = [], [], []
     expanded = 0
     while expanded < slots.count:
-        batch = slots.keys[expanded : expanded + max(_BATCH >> max(chain.n - 10, 0), 1)]
+        batch = slots.keys[expanded : expanded + max(BATCH >> max(chain.n - 10, 0), 1)]
         expanded, asked = expanded + len(batch), decisions.count
         start, keys, free = generation(chain, batch, sure)
         budget.spend(len(keys))
         generate.append(
             Rows(start, decisions.number(keys), generation_probabilities(chain, start, free))
         )
-        for low, high in spans(decisions.count - asked, _batch_size(chain, agent)):
-            keys = decisions.keys[asked + low : asked + high]
-            choices = _choices(chain, agent, keys, budget)
-            after = outcomes(chain, keys[choices.owners()], choices.to)
-            budget.spend(len(after.to))
+        for low, high in spans(decisions.count - asked, asker.batch):
+            choices, after = asker.follow(decisions.keys[asked + low : asked + high])
             act.append(choices)
-            lead.append(after._replace(to=slots.number(after.to)))
+            finish.append(after._replace(to=slots.number(after.to)))
             progress.update("Following the policy", (asked + high) / budget.states)
-    reached = _assembled(
-        chain, slots.keys, decisions.keys, _stacked(generate), _stacked(act), _stacked(lead)
+    asker.check_repeatable(decisions.keys)
+    return _assembled(
+        chain, slots.keys, decisions.keys, stacked(generate), stacked(act), stacked(finish)
     )
-    if not agent.trusted:
-        _check_repeatable(chain, agent, reached)
-    return reached
 
 
 def _lone_links(chain: Chain) -> np.ndarray:
@@ -132,18 +93,16 @@ def _lone_links(chain: Chain) -> np.ndarray:
     )
 
 
-def _batch_size(chain: Chain, agent: Agent) -> int:
-    return max(min(_BATCH, 2**22 >> flag_count(chain)), 1) if agent.joint else _BATCH
-
-
-def _stacked(parts: list[Rows]) -> Rows:
+def stacked(parts: list[Rows]) -> Rows:
+    """The parts' rows, one after another. It empties the list, to free their memory."""
     start = starts_of(np.concatenate([np.diff(part.start) for part in parts]))
     to, probability = zip(*(part[1:] for part in parts), strict=True)
+    parts.clear()
     return Rows(start, np.concatenate(to), np.concatenate(probability))
 
 
 def _assembled(
-    chain: Chain, slots: np.ndarray, decisions: np.ndarray, generate: Rows, act: Rows, lead: Rows
+    chain: Chain, slots: np.ndarray, decisions: np.ndarray, generate: Rows, act: Rows, finish: Rows
 ) -> Reached:
     order = sweep_order(chain, slots)
     places = np.append(np.argsort(order), np.arange(-delivery_ages(chain), 0)).astype(np.int32)
@@ -151,81 +110,7 @@ def _assembled(
         Rows(np.arange(len(order) + 1), order.astype(np.int32), np.ones(len(order))), generate
     )
     bits, act = act.to, act._replace(to=np.arange(len(act.to), dtype=np.int32))
-    finish = chained(act, lead._replace(to=places[lead.to]))
+    finish = finish._replace(to=places[finish.to])
     entries = np.diff(finish.start)[generate.to].sum()
     memory.require(chain, 40 * entries, "the transitions of this policy")
     return Reached(decisions, bits, generate, act, chained(generate, finish))
-
-
-def _choices(chain: Chain, agent: Agent, keys: np.ndarray, budget: _Budget | None = None) -> Rows:
-    """For each decision state, the actions that the agent may take, less their idle bits."""
-    states = states_of_keys(chain, keys)
-    effective = actions.effective_flags(chain, states)
-    open_ = np.flatnonzero(effective.any(axis=1))  # elsewhere there is nothing to ask
-    answers = agent.ask(states[open_]) if len(open_) else effective[open_]
-    if agent.joint and len(open_):
-        size = answers.shape[1]
-        same = np.arange(size) & actions.bits_of_flags(effective[open_])[:, None]
-        merged = np.bincount(
-            (open_[:, None] * size + same).ravel(), answers.ravel(), len(keys) * size
-        )
-        merged = merged.reshape(len(keys), size)
-        merged[~effective.any(axis=1), 0] = 1
-        owners, bits = np.nonzero(merged)
-        return Rows(starts_of(np.bincount(owners)), bits, merged[owners, bits])
-    probabilities = np.zeros(effective.shape)
-    probabilities[open_] = answers * effective[open_]
-    counts = 1 << np.count_nonzero((probabilities > 0) & (probabilities < 1), axis=1)
-    if budget:
-        budget.spend(int(counts.sum()) - len(counts))
-    start = starts_of(counts)
-    choices = Rows(start, np.empty(start[-1], np.int64), np.empty(start[-1]))
-    _list_subsets(probabilities, *choices)
-    return choices
-
-
-@kernel
-def _list_subsets(
-    probabilities: np.ndarray, start: np.ndarray, bits: np.ndarray, out: np.ndarray
-) -> None:
-    """From a probability for each flag to a probability for each action."""
-    for i in range(len(probabilities)):
-        at, count = start[i], 1
-        bits[at], out[at] = 0, 1.0
-        for flag in range(probabilities.shape[1]):
-            probability = probabilities[i, flag]
-            if probability > 0:
-                shift = count if probability < 1 else 0
-                for j in range(at, at + count):
-                    bits[j + shift] = bits[j] | (1 << flag)
-                if shift:
-                    count = split(out[at:], count, 1 - probability, probability)
-
-
-def _check_repeatable(chain: Chain, agent: Agent, reached: Reached) -> None:
-    """Ask again about every state, in another order, and many times if there are few."""
-    count = len(reached.decisions)
-    again = np.random.default_rng(0).permutation(max(count, _LEAST_REPEATS)) % count
-    first = _flag_probabilities(chain, reached.act._replace(to=reached.bits))
-    for low, high in spans(len(again), _batch_size(chain, agent)):
-        part = again[low:high]
-        second = _flag_probabilities(chain, _choices(chain, agent, reached.decisions[part]))
-        differs = (abs(first[part] - second) > 1e-3).any(axis=1)
-        if differs.any() and abs(first[part] - second).max() < 0.03:
-            # Rounding varies by batch, and is coarse in 16 bits. Randomness varies by call.
-            third = _flag_probabilities(chain, _choices(chain, agent, reached.decisions[part]))
-            differs &= (second != third).any(axis=1)
-        if differs.any():
-            state = states_of_keys(chain, reached.decisions[part[differs][:1]])[0]
-            raise ValueError(
-                f"policy answered the links {links_of(state)} in two ways, so it cannot be "
-                "scored exactly. Give its probabilities with policies.stochastic, pass "
-                "deterministic=True to model.predict, or use exact.estimate_gap."
-            )
-
-
-def _flag_probabilities(chain: Chain, choices: Rows) -> np.ndarray:
-    probabilities = np.empty((len(choices.start) - 1, flag_count(chain)), np.float32)
-    for flag in range(flag_count(chain)):
-        probabilities[:, flag] = choices.sums((choices.to >> flag) & 1)
-    return probabilities

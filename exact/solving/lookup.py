@@ -13,6 +13,7 @@ from repeater_gym.slot.keys import (
     insert_all,
     look_up,
     mirrored_keys,
+    pack,
     unpack,
 )
 from repeater_gym.support.jit import kernel
@@ -23,9 +24,7 @@ def action_table(
 ) -> np.ndarray:
     table, bits = empty_table(len(decisions) * (1 + bunched)), actions.astype(np.int64)
     if bunched:
-        state, mirrored = np.empty((chain.n, COLUMNS), np.int64), np.empty_like(bits)
-        _mirror_actions(decisions, bits, field_width(chain), state, mirrored)
-        insert_all(table, mirrored_keys(chain, decisions), mirrored)
+        insert_all(table, mirrored_keys(chain, decisions), mirrored_actions(chain, decisions, bits))
     insert_all(table, decisions, bits)
     return table
 
@@ -49,6 +48,25 @@ def _mirror_actions(
             for left in range(last):
                 if (bits[i] >> (repeaters + left)) & 1:
                     out[i] |= 1 << (repeaters + last - state[left, RIGHT])
+
+
+def mirrored_actions(chain: Chain, keys: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    """What does in each state's mirror image what `bits` does in the state."""
+    out = np.empty_like(bits)
+    _mirror_actions(keys, bits, field_width(chain), np.empty((chain.n, COLUMNS), np.int64), out)
+    return out
+
+
+@kernel
+def _pack_all(states: np.ndarray, width: int, out: np.ndarray) -> None:
+    for i in range(len(states)):
+        out[i] = pack(states[i], width)
+
+
+def keys_of_states(chain: Chain, states: np.ndarray) -> np.ndarray:
+    keys = np.empty(len(states), np.int64)
+    _pack_all(states, field_width(chain), keys)
+    return keys
 
 
 @kernel

@@ -21,6 +21,7 @@ from repeater_gym.exact.building.options import actions_of
 from repeater_gym.exact.building.structure import Edges, by_age, structure_of
 from repeater_gym.exact.building.transitions import Rows, generation_probabilities, starts_of
 from repeater_gym.exact.solving import bellman
+from repeater_gym.exact.solving.discount import with_stops
 from repeater_gym.exact.solving.gain import (
     TOLERANCE,
     GainBounds,
@@ -40,19 +41,24 @@ _LONG_CUTOFF = 8
 
 
 class Search:
-    """The search for one chain's optimal policy. Each `optimize` starts from the last policy."""
+    """The search for one chain's optimal policy. Each `optimize` starts from the last policy.
 
+    With a `gamma` below 1, the policy is the best for that discount: see `discount`.
+    """
+
+    iterate: Iterate
     _policy_chain: MarkovChain | None
+    _backups = 0
 
-    def __init__(self, chain: Chain, threads: int, bar: Progress) -> None:
+    def __init__(self, chain: Chain, threads: int, bar: Progress, gamma: float = 1.0) -> None:
         structure = self.structure = structure_of(chain, is_symmetric(chain), threads, bar)
         self._chain, self._threads, self._rounding = chain, threads, rounding(chain)
-        states, count = structure.states, len(structure.keys)
+        states, count, self._gamma = structure.states, len(structure.keys), gamma
         self._model = bellman.Model(
             states,
             structure.graph,
             chain.n - 2,
-            generation_probabilities(chain, states.start, states.free),
+            gamma * generation_probabilities(chain, states.start, states.free),
             bellman.run_probability_table(parameters_of(chain).p_s),
             (states.free == 0) & (chain.cutoff is None),
         )
@@ -68,7 +74,7 @@ class Search:
         """Find the optimal policy for this `reward` by a delivery's age, and bound its gain."""
         self.iterate = Iterate.start(len(self.structure.states.slots), reward)
         self._backups, self._policy_iteration = 0, policy_iteration
-        bounds = tighten_bounds(self.iterate, self._backup, self._improve, report)
+        bounds = tighten_bounds(self.iterate, self.backup, self._improve, report)
         if policy_iteration or bounds.width <= TOLERANCE:
             return bounds
         self._restart()  # value iteration has stalled
@@ -99,7 +105,7 @@ class Search:
             start = starts_of(counts)
             rows = Rows(start, np.empty(start[-1], np.int32), np.empty(start[-1]))
             self._over_slots(partial(bellman.list_transitions, self._model, self._policy, rows))
-            self._policy_chain = MarkovChain(rows, self._rounding)
+            self._policy_chain = MarkovChain(with_stops(rows, self._gamma, 0), self._rounding)
         return self._policy_chain
 
     def _restart(self) -> None:
@@ -126,14 +132,17 @@ class Search:
         cancellation, tie = -2 * float(bias[:count].min()), abs(self.iterate.gain) * TOLERANCE / 100
         return bellman.AfterstateValues(bias, *self._work, self._rounding, cancellation, tie)
 
-    def _backup(self) -> tuple[np.ndarray, np.ndarray]:
-        """The improvement step. Returns Lh − h and its rounding error."""
+    def backup(self) -> tuple[np.ndarray, np.ndarray]:
+        """Make the policy greedy for `iterate`. Returns Lh − h and its rounding error."""
         out = np.empty((2, len(self.iterate.perturbation)))
         small = len(self._model.probability) <= _STATES_PER_PIECE
         back_up = bellman.back_up if small else self._back_up_in_pieces
         if back_up(self._model, self._values(), self._policy, self._q_bounds, out):
             self._policy_chain = None
         self._backups += 1
+        if self._gamma < 1:  # a stop leads to the empty chain, whose h is 0
+            lost = (1 - self._gamma) * self.iterate.bias[: out.shape[1]]
+            out += -lost, self._rounding * abs(lost)
         return out[0], out[1]
 
     def _back_up_in_pieces(

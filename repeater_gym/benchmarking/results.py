@@ -1,6 +1,5 @@
 """The benchmark's results: their file, and their table."""
 
-import math
 import statistics
 import sys
 from collections.abc import Hashable
@@ -101,7 +100,7 @@ class Results:
             "at cutoff": [str(line.get("swap_asap_cutoff", "")) for line in lines],
             "median": [
                 formatting.percent(line["median_gap"])
-                + f" ± {line['margin']:.1%}" * (0 < line["margin"] < math.inf)
+                + f" ± {formatting.margin(line['margin'])}" * (line["margin"] > 0)
                 for line in lines
             ],
             "slots": [*map(_slots_if_open, lines)],

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from repeater_gym import exact, policies
-from repeater_gym.agents.intake import models
+from repeater_gym.agents.intake.dispatch import has_memory
 from repeater_gym.chain import Chain
+from repeater_gym.exact.play.record import margin_of
+from repeater_gym.exact.solving.solver import optimum_of
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
 
 _SCORING_SEED = 20_220_713
@@ -34,13 +36,11 @@ class _Performance(NamedTuple):
 def scored(chain: Chain, policy: Any) -> dict[str, Any]:
     """The policy beside the optimum or, if that is out of reach, the best named policy.
 
-    A recurrent model is simulated. `assumptions` is no column: it has the result's own.
+    An agent with a memory is scored by play. `assumptions` is no column: it has the result's own.
     """
     try:
-        if models.is_recurrent(policy):
-            best = exact.solve(chain, progress=False)
-            optimal = _Performance("optimal", chain.cutoff, best.delivery_time, best.rate)
-            return _simulated_beside(chain, policy, optimal, _swap_asap(chain))
+        if has_memory(policy):
+            return _played(chain, policy)
         score = exact.score(chain, policy, progress=False)
     except exact.TooLargeError:
         return simulated(chain, policy)
@@ -50,19 +50,31 @@ def scored(chain: Chain, policy: Any) -> dict[str, Any]:
     return figures | {"gap": score.gap, "assumptions": score.assumptions}
 
 
+def _played(chain: Chain, policy: Any) -> dict[str, Any]:
+    best, plain = optimum_of(chain, progress=False), _swap_asap(chain)
+    found = exact.estimate_gap(
+        chain, policy, int(_SLOTS_FOR_A_POLICY), _SCORING_SEED, optimum=best, progress=False
+    )
+    time, margin = best.delivery_time * (1 + found.gap), best.delivery_time * margin_of(found)
+    rate = best.rate / (1 + found.gap)
+    own = _Performance("", chain.cutoff, time, rate, margin, rate and rate * margin / time)
+    if chain.objective:  # whose gap does not tell its delivery time
+        timed = _performance("", chain, _timed(chain, policy, plain.time, best.delivery_time))
+        own = own._replace(time=timed.time, margin=timed.margin)
+    optimal = _Performance("optimal", chain.cutoff, best.delivery_time, best.rate)
+    return _figures(chain, own, optimal, plain) | {"assumptions": found.assumptions}
+
+
 def simulated(chain: Chain, policy: Any) -> dict[str, Any]:
     """`margin` is half the 95% confidence interval. Unfinished episodes make the time `inf`."""
-    return _simulated_beside(chain, policy, *_best_named(chain))
+    best, plain = _best_named(chain)
+    run = _timed(chain, policy, plain.time, best.time)
+    figures = _figures(chain, _performance("", chain, run), best, plain)
+    return figures | {"assumptions": run.assumptions}
 
 
-def _simulated_beside(
-    chain: Chain, policy: Any, best: _Performance, plain: _Performance
-) -> dict[str, Any]:
-    max_slots = int(min(25 * max(plain.time, best.time), 10**6))
-    run = _estimate(chain, policy, _SLOTS_FOR_A_POLICY, max_slots)
-    return _figures(chain, _performance("", chain, run), best, plain) | {
-        "assumptions": run.assumptions
-    }
+def _timed(chain: Chain, policy: Any, *usual_times: float) -> Simulation:
+    return _estimate(chain, policy, _SLOTS_FOR_A_POLICY, int(min(25 * max(usual_times), 10**6)))
 
 
 def _figures(

@@ -37,3 +37,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1) 
     plain: dict[str, Any] = dict.fromkeys(("markup", "emoji", "highlight", "force_jupyter"), False)
     Console(file=text, width=160, color_system=None, **plain).print(laid_out)
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def margin(share: float) -> str:
+    """A ± as a percentage, rounded up to two digits, so that it is never understated."""
+    if not 0 < share < math.inf:
+        return percent(share)
+    decimals = max(1 - math.floor(math.log10(100 * share)), 0)
+    return f"{math.ceil(100 * share * 10**decimals) / 10**decimals:.{decimals}f}%"

@@ -119,7 +119,7 @@ def test_a_recurrent_model_is_refused_for_exact_scores_and_simulated():
     model = RecurrentPPO(
         "MlpLstmPolicy", gym.make(ID, n=3), policy_kwargs={"lstm_hidden_size": 4}, seed=0
     )
-    with pytest.raises(ValueError, match=r"recurrent.*simulate"):
+    with pytest.raises(ValueError, match=r"recurrent.*estimate_gap"):
         exact.score(Chain(3), model)
     run = simulate(Chain(3), model, 2000, 0, deterministic=False)  # untrained, it acts at random
     assert run.mean == approx(exact.evaluate(Chain(3), "random").delivery_time, rel=0.08)

@@ -10,10 +10,10 @@ import torch
 from pytest import approx
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.vec_env import VecNormalize
 
-from repeater_gym import Chain, Task, baselines, exact
+from repeater_gym import Chain, Task, baselines, exact, policies
 from repeater_gym.baselines import ExactGapCallback, RepeaterVecEnv, Results, benchmark
 from repeater_gym.benchmarking import scoring
 
@@ -39,7 +39,6 @@ def recurrent(task=None, seed=0):
     ("make", "chain", "words"),
     [
         (flipped, Chain(), "changes actions"),
-        (recurrent, Chain(), "recurrent.*simulate"),
         (flipped, Chain(cutoff=3), "made for cutoff=2"),
     ],
 )
@@ -65,13 +64,37 @@ def test_the_callback_warns_of_too_few_steps_only_at_the_end():
     assert len(caught) == 1
 
 
-def test_a_benchmark_simulates_a_recurrent_model_beside_the_optimum(monkeypatch):
+def counts(task, seed):
+    """Swap-asap, with a memory that it does not need."""
+    return policies.recurrent(lambda obs, count, starts: ([7] * len(obs), (count or 0) + 1))
+
+
+@pytest.mark.parametrize("agent", [recurrent, counts])
+def test_a_benchmark_scores_an_agent_with_a_memory_by_play(agent, monkeypatch):
     monkeypatch.setattr(scoring, "_SLOTS_FOR_A_POLICY", 5e4)
-    results = benchmark(recurrent, "nested-5", seeds=1)
+    results = benchmark(agent, "nested-5", seeds=1)
     (row,) = results.rows
     assert (row["reference"], row["reference_time"]) == ("optimal", approx(8.316613823))
-    assert row["delivery_time"] == approx(9.34690421, abs=2 * row["margin"])
-    assert " ± " in str(results)
+    assert row["delivery_time"] == approx(9.34690421, abs=row["margin"])
+    assert 0 < row["margin"] < 0.03
+    assert " ± 0." in str(results)
+
+
+def test_also_for_key(monkeypatch):
+    monkeypatch.setattr(scoring, "_SLOTS_FOR_A_POLICY", 5e4)
+    chain = Chain.for_key(5, 0.7, 0.8, f_new=0.99, tau=20)
+    (row,) = benchmark(counts, Task("key", chain, 1), seeds=1).rows
+    truth = exact.evaluate(chain, "swap-asap")
+    assert row["rate"] == approx(truth.rate, abs=row["rate_margin"])
+    assert row["delivery_time"] == approx(truth.delivery_time, abs=1.5 * row["margin"])
+
+
+def test_so_does_the_callback():
+    watch = ExactGapCallback(Chain())
+    recurrent().learn(8, [watch, ConvertCallback(lambda *_: False)])
+    ((_, gap),), (margin,) = watch.history, watch.margins
+    assert gap == approx(9.34690421 / 8.316613823 - 1, abs=margin)
+    assert 0 < margin < 0.003
 
 
 @pytest.mark.parametrize("given", [True, False])

@@ -11,6 +11,7 @@ from repeater_gym import TASKS, Chain, exact, policies, simulate
 
 KEY = Chain.for_key(4, 0.5, 0.8, f_new=0.98, tau=15)
 FOUR = Chain(4, 0.6, 0.5, 2)
+OTHER_FORMS = {"observation": "ages", "action_mode": "multibinary"}
 
 
 def holds(found, gap):
@@ -72,7 +73,7 @@ def test_an_agent_that_counts_slots_has_the_gap_of_a_policy_of_a_larger_state():
         (KEY, "swap-asap", {}),
         (Chain(4, (0.9, 0.3, 0.6), 0.7, None), "wait-for-all", {}),
         (Chain(4, 0.5, 0.5, 3, discard=True), lambda obs: 0b00111, {}),
-        (Chain(), policies.batched(lambda obs: obs[:, :3] >= 0), {"observation": "ages", "action_mode": "multibinary"}),
+        (Chain(), policies.batched(lambda obs: obs[:, :3] >= 0), OTHER_FORMS),
         (FOUR, policies.stochastic(lambda obs: np.tile([0.1, 0.1, 0, 0.8], (len(obs), 1))), {}),
     ],
 )  # fmt: skip

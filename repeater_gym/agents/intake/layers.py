@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from repeater_gym.chain import Chain
@@ -22,7 +21,7 @@ _HARMLESS = {*_OWN, "builtins.object"} | {
         "repeater_gym": "RepeaterVecEnv RecordRegret",
         "gymnasium": "Env Wrapper RewardWrapper TransformReward NormalizeReward OrderEnforcing "
         "PassiveEnvChecker TimeLimit RecordEpisodeStatistics HumanRendering RecordVideo "
-        "RenderCollection",
+        "RenderCollection VectorEnv VectorWrapper VectorRewardWrapper",
         "stable_baselines3": "DummyVecEnv SubprocVecEnv Monitor VecMonitor VecCheckNan "
         "VecNormalize VecVideoRecorder",
     }.items()
@@ -74,7 +73,7 @@ def walk(layer: Any) -> Iterator[Any]:
 def is_harmless(layer: Any) -> bool:
     """Whether all the code that a step runs here is known to leave a policy alone."""
     owners = [type(layer)]
-    if isinstance(layer, gym.Wrapper):
+    if is_a(layer, "gymnasium.Wrapper", "gymnasium.VectorWrapper", *_OWN):
         owners = [kind for kind in type(layer).__mro__ if not _WAYS_IN.isdisjoint(vars(kind))]
     patched = any(callable(vars(layer).get(name)) for name in _WAYS_IN)
     return not patched and _HARMLESS.issuperset(map(library_name, owners))
