@@ -3,7 +3,7 @@
     python benchmarks/uncertainty.py {optimum,swap-asap} [--chains 300] [--seed 1] [--record FILE]
 
 A chain takes about three seconds of one core. FILE gets a line for each, and a run resumes from it.
-The constants in `extrapolation.py` were tuned on seed 0. It fails if coverage is under 99%.
+The constants in `extrapolation.py` were tuned on seeds 0 and 2. It fails if coverage is under 99%.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from repeater_gym import Chain, exact
+from repeater_gym import Chain, Noise, exact
 from repeater_gym.drawing.formatting import table
 
 # By n: its share of the chains, its cutoffs, and the choices of `max_cutoff`.
@@ -41,7 +41,7 @@ def random_chain(rng: np.random.Generator, sizes: dict) -> tuple[Chain, int]:
         tries = np.clip(tries * log_uniform(rng, 1 / spread, spread, n - 1), 0.5, 50)
         p_s = rng.uniform(0.3, 1, n - 2)
     p = np.minimum(tries / cutoff, 0.95)
-    if rng.random() < 0.5:
+    if rng.random() < 0.4:
         return Chain(n, p, p_s, cutoff, rng.random() < 0.5, str(rng.choice(["max", "sum"]))), most
     # The memory that makes this cutoff the last age with key, or now and then a better one.
     f_new = min(rng.uniform(0.975, 1.005), 1)
@@ -51,18 +51,45 @@ def random_chain(rng: np.random.Generator, sizes: dict) -> tuple[Chain, int]:
     return replace(chain, discard=rng.random() < 0.85), most
 
 
+def noisy_chain(rng: np.random.Generator, sizes: dict) -> tuple[Chain, int]:
+    """The same with `ageing`, and for key with any `Noise`."""
+    chain, most = random_chain(rng, sizes)
+    ageing = rng.integers(1, 4, chain.n) if rng.random() < 0.4 else np.ones(chain.n, int)
+    ageing[[0, -1]] *= rng.random() < 0.3
+    if not chain.objective:
+        return replace(chain, swap_age="sum", ageing=ageing), most
+    f_new, ratio = rng.uniform(0.99, 1, chain.n - 1), rng.choice([1, 0.7, 4, math.inf, math.inf])
+    quality, herald = rng.uniform(0.99, 1), rng.choice([0, 0.5, 1])
+
+    def made(tau: float, cutoff: int | None = None, herald: float = 0) -> Chain:
+        noise = Noise(f_new, tau, ratio * tau, quality, herald)
+        return Chain.for_key(chain.n, chain.p, chain.p_s, noise=noise, ageing=ageing, cutoff=cutoff)
+
+    return made(1e4 * (chain.cutoff + 0.5) / made(1e4).cutoff, chain.cutoff, herald), most
+
+
+def drawn(rng: np.random.Generator, index: int, sizes: dict) -> tuple[Chain, int]:
+    """Every third has real noise. Every other third is a short, uneven chain for key."""
+    if index % 3 == 1 and sizes is SIZES:
+        n, most = int(rng.choice([3, 3, 4])), int(rng.choice([12, 16, 24, 24]))
+        p, p_s = log_uniform(rng, 0.02, 0.5, n - 1), rng.uniform(0.5, 1)
+        tau = rng.uniform(170, 500 if n == 3 else 300)
+        return Chain.for_key(n, p, p_s, f_new=1, tau=tau), most
+    return (noisy_chain if index % 3 == 2 else random_chain)(rng, sizes)
+
+
 def measured(what: str, seed: int, index: int) -> dict:
     rng = np.random.default_rng([seed, index])
     if what == "optimum":
-        chain, most = random_chain(rng, SIZES)
+        chain, most = drawn(rng, index, SIZES)
         near, truth = exact.approximate(chain, max_cutoff=most), exact.solve(chain)
     else:
-        chain, _ = random_chain(rng, SWAP_ASAP_SIZES)
+        chain, _ = drawn(rng, index, SWAP_ASAP_SIZES)
         near, truth = exact.approximate_swap_asap(chain), exact.best_swap_asap(chain)
     return {
         "case": [what, seed, index],
         "chain": str(chain),
-        "kind": "key" if chain.objective else "time",
+        "kind": ("key" if chain.objective else "time") + ", with ageing" * bool(chain.ageing),
         "error": near.rate / truth.rate - 1,
         "uncertainty": near.uncertainty,
     }
@@ -102,7 +129,7 @@ def main() -> None:
     rows = [summary(kind, [one for one in results if one["kind"] == kind]) for kind in kinds]
     header = ["objective", "chains", "covered", "median error", "90th percentile"]
     header += ["median uncertainty", "90th percentile"]
-    print(table(header, [*rows, summary("both", results)], names=1))
+    print(table(header, [*rows, summary("all", results)], names=1))
     if np.mean([*map(is_covered, results)]) < 0.99:
         sys.exit("The uncertainty covers the error on under 99% of the chains.")
 

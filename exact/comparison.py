@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 
-from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.chain import Chain, checked_chain, delivered_state
 from repeater_gym.exact.scoring.evaluation import Evaluation, evaluate
-from repeater_gym.fidelity import oldest_age_with_key
 from repeater_gym.support.progress import Progress
 
 
@@ -14,11 +13,9 @@ def best_swap_asap(chain: Chain, *, progress: bool | None = None) -> Evaluation:
     Swap-asap drops nothing, so a cutoff is its one guard against old links. The cutoffs tried are
     those up to the chain's. With no objective, the cutoff is a promise of fidelity, and is kept.
     """
-    if not (key := checked_chain(chain).objective):
+    if not checked_chain(chain).objective or chain.cutoff is None:
         return evaluate(chain, "swap-asap", progress=progress)
-    longest = chain.cutoff or 0
-    if key.tau < longest * 1e9:
-        longest = min(longest, oldest_age_with_key(key, chain.n))
+    longest = int(min(chain.cutoff, delivered_state(chain).oldest_age_with_key()))
     # The longest comes first, so that a chain too large is refused at once.
     best = evaluate(replace(chain, cutoff=longest), "swap-asap", progress=progress)
     with Progress(progress) as bar:

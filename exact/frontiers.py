@@ -1,8 +1,9 @@
 """The frontier of rate against fidelity, and the best pooled key rate on it.
 
-A policy is a point (r, r·w) in a plane: its deliveries a slot, and those weighted by their Werner
-parameter. Mixtures fill a convex set there, so each point of its upper edge is optimal for a
-reward w − w₀ per delivery. Here w is relative to the best, that of a delivery of new links.
+A policy is a point (r, r·w) in a plane: its deliveries a slot, and those weighted by their
+correlation in X. Mixtures fill a convex set there, so each point of its upper edge is optimal for a
+reward w − w₀ per delivery. Here w is relative to the best, that of a delivery of new links. Under
+depolarizing or pure dephasing, the mean of w tells both the mean fidelity and the pooled key.
 
 The edge is traced by the weighted-sum method with dichotomic search (the sandwich algorithm):
 between two known vertices, solve for the reward under which they tie, until no policy beats them.
@@ -16,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from repeater_gym.agents.callables import StatePolicy
-from repeater_gym.chain import Chain, ages_are_summed, checked_chain, noise_for
+from repeater_gym.chain import Chain, ages_are_summed, checked_chain, delivered_state, noise_for
 from repeater_gym.exact.building.transitions import DELIVERED, delivery_ages
 from repeater_gym.exact.solving.gain import TOLERANCE
 from repeater_gym.exact.solving.lookup import action_table, table_policy
 from repeater_gym.exact.solving.search import Search
-from repeater_gym.fidelity import Noise, secret_fraction
+from repeater_gym.fidelity import DeliveredState, Noise
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import thread_count
 
@@ -36,7 +37,7 @@ class FrontierPoint:
     Attributes:
         rate: Its deliveries a slot.
         fidelity: Their mean fidelity.
-        key_rate: Its pooled secret bits a slot: `rate × secret_fraction(fidelity)`.
+        key_rate: Its pooled secret bits a slot: `rate` times the secret fraction of the mean state.
     """
 
     rate: float
@@ -81,6 +82,7 @@ def frontier(
     *,
     f_new: float | None = None,
     tau: float | None = None,
+    noise: Noise | None = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Frontier:
@@ -89,25 +91,27 @@ def frontier(
     Args:
         f_new: The fidelity of a new link. By default, that of the chain's objective.
         tau: The memories' lifetime, in slots. Likewise.
+        noise: A `Noise`, in place of those two. Its `tau_z` must be `tau` or infinite.
     """
-    if not ages_are_summed(checked_chain(chain)):
+    state = delivered_state(checked_chain(chain), noise_for(chain, f_new, tau, noise))
+    if not (ages_are_summed(chain) or (chain.objective and state.tau == math.inf)):
         lack = 'swap_age is "max"' if chain.swap_age == "max" else "cutoff is None"
         raise ValueError(
             f"{lack}, so the chain's states do not tell a fidelity. "
             'Give swap_age="sum" and a cutoff.'
         )
-    noise = noise_for(chain, f_new, tau)
+    state.check_can_pool()
     with Progress(progress) as bar:
-        vertices = _Tracer(chain, noise, Search(chain, thread_count(threads), bar), bar).trace()
+        vertices = _Tracer(chain, state, Search(chain, thread_count(threads), bar), bar).trace()
     points = [vertex.point for vertex in vertices]
     return Frontier(chain, points, max(points, key=lambda point: point.key_rate))
 
 
 class _Tracer:
-    def __init__(self, chain: Chain, noise: Noise, search: Search, bar: Progress) -> None:
-        self._chain, self._noise, self._search, self._bar = chain, noise, search, bar
-        self._losses = -np.expm1(-np.arange(delivery_ages(chain)) / noise.tau)
-        self._best_werner = math.exp(noise.log_werner(chain.n, 0))
+    def __init__(self, chain: Chain, state: DeliveredState, search: Search, bar: Progress) -> None:
+        self._chain, self._state, self._search, self._bar = chain, state, search, bar
+        self._losses = -np.expm1(-np.arange(delivery_ages(chain)) / state.tau)
+        self._best_correlation = math.exp(state.log_x)
         self._solves = 0
 
     def trace(self) -> list[_Vertex]:
@@ -117,9 +121,10 @@ class _Tracer:
         # A delivery saves at most the slots until all links expire, which this penalty outweighs.
         penalty = 10.0 * (len(self._losses) + self._chain.n)
         done, pending = [fastest], [self._vertex(np.where(self._losses > 0, -penalty, 1.0), 0)]
+        near = _NEAR * fastest.point.rate / self._best_correlation
         while pending:
             left, right = done[-1], pending[-1]
-            if middle := self._between(left, right, _NEAR * fastest.point.rate / self._best_werner):
+            if middle := self._between(left, right, near):
                 pending.append(middle)
             else:
                 done.append(pending.pop())
@@ -139,7 +144,7 @@ class _Tracer:
         while pending:
             left, right = done[-1], pending[-1]
             rate, loss = _apex(left, right)
-            upper_bound = rate * secret_fraction(self._fidelity(loss))
+            upper_bound = rate * self._state.pooled_key_bits(self._fidelity(loss))
             if upper_bound > best * (1 + _SAME) and (middle := self._between(left, right, 0)):
                 pending.append(middle)
                 best = max(best, middle.point.key_rate)
@@ -173,11 +178,14 @@ class _Tracer:
         loss = float(probabilities @ self._losses[DELIVERED - rows.to[ends]] / probabilities.sum())
         rate, fidelity = float(1 / visits.sum()), self._fidelity(loss)
         table = search.structure.shape.bunched, search.structure.states.decisions, search.actions()
-        point = FrontierPoint(rate, fidelity, rate * secret_fraction(fidelity), self._chain, table)
+        key_rate = rate * self._state.pooled_key_bits(fidelity)
+        point = FrontierPoint(rate, fidelity, key_rate, self._chain, table)
         return _Vertex(point, loss, slack)
 
     def _fidelity(self, loss: float) -> float:
-        return 0.25 + 0.75 * self._best_werner * (1 - min(max(loss, 0), 1))
+        """That of the storage time at which a single delivery has this loss."""
+        loss, state = min(max(loss, 0), math.nextafter(1, 0)), self._state
+        return float(state.fidelity(loss and -state.tau * math.log1p(-loss)))
 
 
 def _apex(left: _Vertex, right: _Vertex) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from repeater_gym.chain import Chain, checked_chain, flag_count, is_symmetric
 from repeater_gym.exact import memory
+from repeater_gym.exact.building.distinct_actions import list_actions
 from repeater_gym.exact.building.states import listed_states, size_of
 from repeater_gym.exact.building.structure import MAX_ACTION_BITS
 from repeater_gym.exact.building.transitions import (
@@ -16,21 +17,14 @@ from repeater_gym.exact.building.transitions import (
     outcomes,
     reward_by_age,
     starts_of,
-    with_capacity,
 )
 from repeater_gym.exact.solving.lookup import looked_up
-from repeater_gym.slot.actions import effective_bits, write_flags
 from repeater_gym.slot.dynamics import (
-    AgeRules,
     age_rules_of,
-    enters_swap,
-    has_expired,
-    starts_link,
 )
 from repeater_gym.slot.keys import states_of_keys
 from repeater_gym.slot.links import Links, links_of
 from repeater_gym.support import checks
-from repeater_gym.support.jit import allocating_kernel, kernel
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import core_count, in_threads, spans
 
@@ -90,38 +84,6 @@ class MDP:
         return [links_of(state) for part in parts for state in part]
 
 
-@kernel
-def _droppable(state: np.ndarray, flags: np.ndarray, ages: AgeRules) -> int:
-    """The discard bits that would change the outcome of these swaps."""
-    repeaters, bits = len(state) - 2, 0
-    for left in range(len(flags) - repeaters):
-        lasting = starts_link(state, left) and not has_expired(state, left, ages)
-        if lasting and not enters_swap(state, left, flags):
-            bits |= 1 << (repeaters + left)
-    return bits
-
-
-@allocating_kernel
-def _list_actions(states: np.ndarray, count: int, ages: AgeRules) -> tuple[np.ndarray, np.ndarray]:
-    """How many distinct actions each state has, and those actions, swap-asap's first."""
-    flags, counts = np.empty(count, np.int8), np.zeros(len(states), np.int64)
-    actions, end = np.empty(len(states), np.int32), 0
-    for d in range(len(states)):
-        ready = swaps = effective_bits(states[d], states.shape[1] - 2)
-        drops = 0
-        while True:
-            actions = with_capacity(actions, end + 1)
-            actions[end], counts[d], end = swaps | drops, counts[d] + 1, end + 1
-            write_flags(swaps, flags)
-            droppable = _droppable(states[d], flags, ages)
-            drops = (drops - droppable) & droppable  # the next subset up, or 0 after the last
-            if drops == 0:
-                if swaps == 0:
-                    break
-                swaps = (swaps - 1) & ready  # the next subset down
-    return counts, actions[:end]
-
-
 def matrix_of(rows: Rows, columns: int) -> Any:
     from scipy.sparse import csr_array
 
@@ -149,7 +111,7 @@ def mdp(chain: Chain, *, bunched: bool = False) -> MDP:
     def choices(span: tuple[int, int]) -> tuple[Any, ...]:
         keys = decisions[slice(*span)]
         states = states_of_keys(chain, keys)
-        counts, actions = _list_actions(states, flag_count(chain), age_rules_of(chain))
+        counts, actions = list_actions(states, flag_count(chain), age_rules_of(chain))
         rows = outcomes(chain, keys.repeat(counts), actions)
         delivery, reward = rows.sums(rows.to < 0), rows.sums(by_age[(-rows.to).clip(0)])
         to = looked_up(table, rows.to.clip(0)) >> 1

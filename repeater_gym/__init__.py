@@ -12,7 +12,7 @@ import gymnasium
 
 from repeater_gym import exact, policies, wrappers
 from repeater_gym.chain import Chain, fields_of, flag_count
-from repeater_gym.fidelity import SecretKey, cutoff_for_fidelity, secret_fraction
+from repeater_gym.fidelity import Noise, SecretKey, cutoff_for_fidelity, secret_fraction
 from repeater_gym.hardware import Hardware
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
 from repeater_gym.support import old_pickles
@@ -22,6 +22,7 @@ __all__ = [
     "TASKS",
     "Chain",
     "Hardware",
+    "Noise",
     "SecretKey",
     "Simulation",
     "Task",

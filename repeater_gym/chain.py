@@ -2,23 +2,29 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from repeater_gym.fidelity import (
     SWAP_AGES,
+    DeliveredState,
     Noise,
     SecretKey,
     check_gives_key,
+    checked_ageing,
     checked_noise,
-    key_bits,
-    oldest_age_with_key,
+    noise_fields,
+    noise_from,
+    optional_noise,
 )
 from repeater_gym.support import checks
 
 Probabilities = float | Sequence[float] | np.ndarray
+
+MAX_DELAY = 1_000
+_LEAST_SHARE_OF_KEY = 0.01  # of a new delivery's, at the cutoff that `for_key` takes for dephasing
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,11 @@ class Chain:
         swap_age: A swapped link is as old as its oldest part ("max", the paper's rule), or as all
             its parts together ("sum"). With the second, a link's age tells its fidelity.
         objective: `None`, under which a delivery's reward is 1, or a `SecretKey`.
+        ageing: For each node, how fast its memories decay: a whole number, which is 0 for a node
+            that has measured its qubit. In each slot a link gets older by its *pace*, the sum of
+            its ends' numbers. It needs summed ages. With `None`, every pace is 1.
+        delay: The slots that news of a swap takes to cross a segment. With 0, every node knows
+            the whole chain at once. A delay needs a cutoff, and takes no discards or `ageing`.
 
     `p` and `p_s` are kept as one float when all their values are equal, and else as a tuple.
     Numbers may also come as text, tensors or pandas objects.
@@ -46,22 +57,28 @@ class Chain:
     discard: bool = False
     swap_age: str = "max"
     objective: SecretKey | None = None
+    ageing: Sequence[int] | None = None
+    delay: int = 0
 
     def __post_init__(self) -> None:
-        n = checks.nodes(self.n)
+        n, swap_age = checks.nodes(self.n), checks.one_of("swap_age", self.swap_age, SWAP_AGES)
         checked = {
             "n": n,
-            "p": _probabilities("p", self.p, n, n - 1, "segment"),
-            "p_s": _probabilities("p_s", self.p_s, n, n - 2, "repeater"),
+            "p": _probabilities("p", self.p, n, "segment"),
+            "p_s": _probabilities("p_s", self.p_s, n, "repeater"),
             "cutoff": _cutoff(self.cutoff),
             "discard": checks.switch("discard", checks.as_held(self.discard)),
-            "swap_age": checks.one_of("swap_age", self.swap_age, SWAP_AGES),
+            "swap_age": swap_age,
             "objective": _objective(self.objective),
+            "ageing": checked_ageing(self.ageing, n, swap_age),
+            "delay": checks.whole("delay", checks.as_held(self.delay), 0, MAX_DELAY),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.objective:
             _check_key_can_work(self, self.objective)
+        if self.delay:
+            _check_delay_can_work(self)
 
     @classmethod
     def for_key(
@@ -70,48 +87,45 @@ class Chain:
         p: Probabilities = 0.9,
         p_s: Probabilities = 0.5,
         *,
-        f_new: float,
-        tau: float,
+        f_new: float | None = None,
+        tau: float | None = None,
         cutoff: int | None = None,
+        noise: Noise | None = None,
+        ageing: Sequence[int] | None = None,
     ) -> "Chain":
         """The chain whose optimum is the most secret key that this hardware can give.
 
-        It has summed ages and discards. Unless `cutoff` is given, that is the greatest age at
-        which a delivery still gives key, so that no longer one can do better.
+        It takes `f_new` and `tau`, or else `noise`, and has summed ages and discards.
+
+        Unless `cutoff` is given, that is the greatest age at which a delivery still gives key, so
+        that no longer one can do better. Where `tau_z` is not `tau`, old deliveries may never quite
+        stop giving key: it is then the last age that gives 1% of what a new delivery does, and the
+        optimum is for that cutoff. With `tau=math.inf` there is none.
         """
-        key, n = SecretKey(f_new, tau), checks.nodes(n)
-        if key.tau == math.inf:
-            raise ValueError(
-                "tau is inf, so every delivery has the same key, and the fastest policy gives the "
-                "most key. Give a finite tau, or solve a plain Chain with cutoff=None."
-            )
-        check_gives_key(key, n)
-        if checks.as_held(cutoff) is None:
-            advice = "Give a cutoff, or a smaller tau."
-            longest = oldest_age_with_key(key, n)
-            cutoff = checks.whole(
-                "The oldest age that gives key", longest, 0, checks.MAX_CUTOFF, advice
-            )
-        return cls(n, p, p_s, cutoff, True, "sum", key)
+        key = noise_from("noise", checked_noise(f_new, tau, noise), SecretKey)
+        chain = cls(n, p, p_s, 0, True, "sum", key, ageing)
+        return replace(
+            chain, cutoff=_key_cutoff(chain) if checks.as_held(cutoff) is None else cutoff
+        )
 
     def __str__(self) -> str:
         text = f"n={self.n}, p={self.p}, p_s={self.p_s}, cutoff={self.cutoff}"
         text += ", discard=True" * self.discard + ", swap_age=sum" * (self.swap_age == "sum")
-        return text + f", objective={self.objective}" * bool(self.objective)
+        used = (name for name in ("objective", "ageing", "delay") if getattr(self, name))
+        return text + "".join(f", {name}={getattr(self, name)}" for name in used)
+
+    def __repr__(self) -> str:
+        unused = [name for name in ("ageing", "delay") if not getattr(self, name)]
+        shown = (name for name in self.__dataclass_fields__ if name not in unused)
+        given = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        return f"{type(self).__qualname__}({given})"
 
 
-def _probabilities(name: str, given: Any, n: int, count: int, part: str) -> Probabilities:
-    given = checks.as_held(given)
-    if isinstance(given, str | bytes) or not isinstance(given, Sequence):
-        return checks.probability(name, given)
-    if len(given) not in (1, count):
-        raise ValueError(
-            f"{name} has {len(given)} values, but a chain of {n} nodes has {count} "
-            f"{part}{'s' * (count != 1)}. Give one value{f', or {count}' * (count > 1)}."
-        )
-    values = tuple(
-        checks.probability(f"{name}[{k}]", checks.as_held(value)) for k, value in enumerate(given)
-    )
+def _probabilities(name: str, given: Any, n: int, part: str) -> Probabilities:
+    values = checks.one_or_each(name, given, checks.probability)
+    if isinstance(values, float):
+        return values
+    values = checks.for_each(name, values, n, part)
     return values if len(set(values)) > 1 else max(values, default=1.0)
 
 
@@ -127,60 +141,109 @@ def _cutoff(given: Any) -> int | None:
     return checks.whole("cutoff", given, 0, checks.MAX_CUTOFF, "Give a shorter one, or None.")
 
 
+def _key_cutoff(chain: Chain) -> int | None:
+    if (state := delivered_state(chain)).tau == math.inf:
+        return None
+    longest = state.oldest_age_with_key(_LEAST_SHARE_OF_KEY * (state.tau_z != state.tau))
+    if longest > checks.MAX_CUTOFF and (chain.n == 2 or not any(chain.ageing or [1])):
+        return 0  # no link ever gets older
+    name, advice = "The oldest age that gives key", "Give a cutoff, a smaller tau, or tau=inf."
+    return checks.whole(name, min(longest, 1e308), 0, checks.MAX_CUTOFF, advice)
+
+
 def _objective(given: Any) -> SecretKey | None:
     given = checks.as_held(given)
-    if isinstance(given, Mapping) and set(given) == {"f_new", "tau"}:
-        return SecretKey(**given)
-    if given is not None and not isinstance(given, SecretKey):
-        raise ValueError(
-            f"objective is {checks.shown(given)}. Give SecretKey(f_new, tau), or None."
-        )
-    return given
+    if type(given) is Noise:
+        raise ValueError(f"objective is {given}. Give SecretKey(**vars(noise)), or None.")
+    if given is None or isinstance(given, SecretKey):
+        return given
+    return noise_from("objective", given, SecretKey)
 
 
 def _check_key_can_work(chain: Chain, key: SecretKey) -> None:
-    if not ages_are_summed(chain):
+    if chain.swap_age == "max" or (chain.cutoff is None and key.tau < math.inf):
         lack = 'swap_age is "max"' if chain.swap_age == "max" else "cutoff is None"
         raise ValueError(
             f"objective is a SecretKey, but {lack}, so a link's age does not tell its fidelity. "
             'Give swap_age="sum" and a cutoff, as Chain.for_key does.'
         )
-    check_gives_key(key, chain.n)
+    check_gives_key(key, chain.n, chain.ageing)
 
 
-def checked_chain(chain: Any) -> Chain:
+def _check_delay_can_work(chain: Chain) -> None:
+    for fails, fault, cure in (
+        (chain.cutoff is None, "cutoff is None", "a cutoff"),
+        (chain.discard, "discard is True", "discard=False"),
+        (chain.ageing, f"ageing is {chain.ageing}", "ageing=None"),
+    ):
+        if fails:
+            raise ValueError(
+                f"delay is {chain.delay}, but {fault}. A chain with a delay needs a cutoff, and "
+                f"takes no discards and no ageing. Give {cure}, or delay=0."
+            )
+
+
+def checked_chain(chain: Any, *, delayed: bool = False) -> Chain:
+    """A caller that knows the rules of a delay says so with `delayed`. Any other refuses one."""
     if not isinstance(chain, Chain):
         raise TypeError(f"chain is {checks.shown(chain)}. Give a Chain, such as Chain({Chain()}).")
+    if chain.delay and not delayed:
+        raise ValueError(
+            f"The chain has delay={chain.delay}, but this needs the whole chain to be known at "
+            "once. Give delay=0. A delay is taken by local.parallel_env, by exact.solve for a "
+            'bound, and by exact.evaluate, exact.score and simulate with "swap-asap", "doubling", '
+            '"random" or a team from policies.local.'
+        )
     return chain
 
 
-def chain_from(chain: Chain | Mapping[str, Any] | None, fields: dict[str, Any]) -> Chain:
+def as_mapping(given: Any) -> Any:
+    """A pandas row as a dict, with the `None` that pandas holds as NaN. All else is unchanged."""
+    if hasattr(given, "_asdict"):  # from `itertuples`
+        row = {name: value for name, value in given._asdict().items() if name != "Index"}
+    elif hasattr(given, "to_dict") and getattr(given, "ndim", 0) == 1:
+        row = given.to_dict()
+    else:
+        return given
+    missing = [name for name, value in row.items() if isinstance(value, float) and value != value]
+    return row | dict.fromkeys(missing)
+
+
+def chain_from(
+    chain: Chain | Mapping[str, Any] | None, fields: dict[str, Any], *, delayed: bool = False
+) -> Chain:
     """The chain that an environment's keywords describe: `chain=`, or its fields."""
-    known = "n, p, p_s, cutoff, discard, swap_age and objective"
+    *names, last = Chain.__dataclass_fields__
+    known = f"{', '.join(names)} and {last}"
     if unknown := sorted(map(str, fields.keys() - Chain.__dataclass_fields__.keys())):
         # Python's own words, by which callers such as TorchRL know to try again without it.
         raise TypeError(
             f"The environment got an unexpected keyword argument {unknown[0]!r}. "
             f"A chain takes {known}."
         )
-    if chain is None:
-        return Chain(**fields)
-    if fields:
+    if chain is not None and fields:
         raise ValueError(f"Both chain and {', '.join(fields)} were given. Give one or the other.")
-    if not isinstance(chain, Mapping):
-        return checked_chain(chain)
-    if unknown := sorted(map(str, chain.keys() - Chain.__dataclass_fields__.keys())):
-        raise TypeError(f"chain has the key {unknown[0]!r}. A chain takes {known}.")
-    return Chain(**chain)
+    if isinstance(chain := fields if chain is None else as_mapping(chain), Mapping):
+        if unknown := sorted(map(str, chain.keys() - Chain.__dataclass_fields__.keys())):
+            raise TypeError(f"chain has the key {unknown[0]!r}. A chain takes {known}.")
+        chain = Chain(**chain)
+    return checked_chain(chain, delayed=delayed)
 
 
 def fields_of(chain: Chain) -> dict[str, Any]:
-    """Plain data from which `Chain(**fields)` makes it again. Release 0.1's, if those suffice."""
-    fields = asdict(chain)
-    for name in ("swap_age", "objective"):
+    """Plain data from which `Chain(**fields)` makes it again: the oldest release's that suffice."""
+    fields = {name: getattr(chain, name) for name in Chain.__dataclass_fields__}
+    for name in ("swap_age", "objective", "ageing", "delay"):
         if fields[name] == getattr(Chain, name):
             del fields[name]
-    return fields
+    return fields | ({"objective": noise_fields(chain.objective)} if chain.objective else {})
+
+
+def is_known_to_0_2(chain: Chain) -> bool:
+    """Whether release 0.2 can make this chain, and so open a file that holds it."""
+    key = chain.objective
+    plain = not key or (len(noise_fields(key)) == 2 and isinstance(key.f_new, float))
+    return plain and not (chain.ageing or chain.delay or (key and chain.cutoff is None))
 
 
 def ages_are_summed(chain: Chain) -> bool:
@@ -188,13 +251,31 @@ def ages_are_summed(chain: Chain) -> bool:
     return chain.swap_age == "sum" and chain.cutoff is not None
 
 
+def tells_fidelity(chain: Chain, noise: Noise | None) -> bool:
+    """Whether a delivery's fidelity under this noise follows from the chain's states."""
+    return bool(noise and (ages_are_summed(chain) or noise.tau == math.inf))
+
+
+def greatest_pace(chain: Chain) -> int:
+    """Of any link that the chain can store, and at least 1."""
+    if not chain.ageing:
+        return 1
+    first, *inner, last = chain.ageing
+    return max(1, *(sum(sorted([end, *inner])[-2:]) for end in (first, last)))
+
+
+def delivered_state(chain: Chain, noise: Noise | None = None) -> DeliveredState:
+    """The state of the chain's deliveries, under this noise or else under its objective's."""
+    noise = noise or chain.objective
+    assert noise
+    return DeliveredState.of(noise, chain.n, chain.ageing)
+
+
 def delivery_reward(chain: Chain, storage_time: Any) -> Any:
     """The reward of deliveries with this storage time, under the chain's objective."""
-    return (
-        key_bits(chain.objective, chain.n, storage_time)
-        if chain.objective
-        else np.ones(np.shape(storage_time))
-    )
+    if chain.objective:
+        return delivered_state(chain).key_bits(storage_time)
+    return np.ones(np.shape(storage_time))
 
 
 def flag_count(chain: Chain) -> int:
@@ -204,13 +285,14 @@ def flag_count(chain: Chain) -> int:
 
 def is_symmetric(chain: Chain) -> bool:
     """Whether the chain is its own mirror image."""
-    p, p_s = np.atleast_1d(chain.p, chain.p_s)
-    return np.array_equal(p, p[::-1]) and np.array_equal(p_s, p_s[::-1])
+    along = np.atleast_1d(chain.p, chain.p_s, chain.ageing or 0)
+    return all(np.array_equal(values, values[::-1]) for values in along)
 
 
 def check_same_states(what: str, made_for: Chain, chain: Chain) -> None:
     """Refuse something made for a chain that differs from `chain` in its states or actions."""
-    for name in ("n", "cutoff", "discard", *["swap_age"] * (chain.cutoff is not None)):
+    of_ages = ["swap_age", "ageing"] * (chain.cutoff is not None)
+    for name in ("n", "cutoff", "discard", *of_ages, "delay"):
         theirs, ours = getattr(made_for, name), getattr(chain, name)
         if theirs != ours:
             raise ValueError(
@@ -219,9 +301,15 @@ def check_same_states(what: str, made_for: Chain, chain: Chain) -> None:
             )
 
 
-def noise_for(chain: Chain, f_new: Any, tau: Any) -> Noise:
-    """The noise that is given, with the chain's objective filling in what is `None`."""
-    own = vars(chain.objective) if chain.objective else {}
-    return checked_noise(
-        own.get("f_new") if f_new is None else f_new, own.get("tau") if tau is None else tau
-    )
+def reported_noise(chain: Chain, f_new: Any, tau: Any, noise: Any) -> Noise | None:
+    """The noise by which fidelities are reported: what is given, or else the objective's."""
+    if noise := optional_noise(f_new, tau, noise) or chain.objective:
+        delivered_state(chain, noise)  # which checks it against the chain
+    return noise
+
+
+def noise_for(chain: Chain, f_new: Any, tau: Any, noise: Any = None) -> Noise:
+    """The same, where there must be one. The objective completes `f_new` or `tau` alone."""
+    if chain.objective and noise is None and (f_new is None) != (tau is None):
+        return replace(chain.objective, **({"tau": tau} if f_new is None else {"f_new": f_new}))
+    return reported_noise(chain, f_new, tau, noise) or checked_noise(f_new, tau)

@@ -10,9 +10,18 @@ import gymnasium as gym
 import numpy as np
 
 from repeater_gym.agents.intake.layers import Snapshot
-from repeater_gym.chain import Chain, chain_from, checked_chain, delivery_reward, flag_count
+from repeater_gym.chain import (
+    Chain,
+    as_mapping,
+    chain_from,
+    checked_chain,
+    delivered_state,
+    delivery_reward,
+    flag_count,
+    reported_noise,
+)
 from repeater_gym.drawing import render
-from repeater_gym.fidelity import Noise, noise_of, optional_noise
+from repeater_gym.fidelity import Noise
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.dynamics import empty_states, parameters_of
 from repeater_gym.slot.links import Links, links_of, state_of
@@ -39,14 +48,14 @@ class Setup:
         tau: float | None = None,
         render_mode: str | None = None,
         steady_info: bool = False,
+        noise: Noise | None = None,
         **fields: Any,
     ) -> None:
         self.chain = chain_from(chain, fields)
         self.action_mode = checks.one_of("action_mode", action_mode, actions.MODES)
         self.observation = checks.one_of("observation", observation, observations.KINDS)
         self.continuing = _checked_continuing(continuing, self.chain)
-        key = self.chain.objective
-        self.noise = optional_noise(f_new, tau) or (noise_of(key) if key else None)
+        self.noise = reported_noise(self.chain, f_new, tau, noise)
         self.steady_info = checks.switch("steady_info", checks.as_held(steady_info))
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, render.MODES)
         self.action_space = actions.space(self.chain, self.action_mode)
@@ -55,7 +64,7 @@ class Setup:
 
     def __getstate__(self) -> dict[str, Any]:
         # These tables have an entry for each age up to the cutoff, and are made again on loading.
-        return vars(self) | {"delivery_rewards": None, "_fidelities": None}
+        return vars(self) | dict.fromkeys(("delivery_rewards", "_fidelities", "delivered"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -67,6 +76,7 @@ class Setup:
         self.flag_count = flag_count(self.chain)
         self.obs_size = observations.size(self.chain.n, self.observation)
         self.mask_size = actions.mask_size(self.chain, self.action_mode)
+        self.delivered = self.noise and delivered_state(self.chain, self.noise)
         self.delivery_rewards = self._fidelities = None
         if self.chain.objective:
             self.delivery_rewards, self._fidelities = _by_storage_time(
@@ -79,7 +89,7 @@ class Setup:
 
     def with_chain(self, given: ChainLike) -> "Setup":
         """A copy with other `p` and `p_s`. A mapping needs only the fields that change."""
-        if isinstance(given, Mapping):
+        if isinstance(given := as_mapping(given), Mapping):
             given = chain_from({**vars(self.chain), **given}, {})
         chain = checked_chain(given)
         for name in Chain.__dataclass_fields__:
@@ -98,10 +108,19 @@ class Setup:
     def fidelities(self, storage_time: np.ndarray) -> np.ndarray:
         """The fidelity of each delivery, and 0 for `UNDELIVERED`."""
         if self._fidelities is not None:
-            return self._fidelities[storage_time]
-        assert self.noise
+            return self._fidelities[self._rows(storage_time)]
+        assert self.delivered
         delivered = storage_time != UNDELIVERED
-        return delivered * self.noise.delivered_fidelity(self.chain.n, delivered * storage_time)
+        return delivered * self.delivered.fidelity(delivered * storage_time)
+
+    def key_bits(self, storage_time: Any) -> Any:
+        """On a key chain, the reward of each delivery, and 0 for `UNDELIVERED`."""
+        assert self.delivery_rewards is not None
+        return self.delivery_rewards[self._rows(storage_time)]
+
+    def _rows(self, storage_time: Any) -> Any:
+        """A key chain has no cutoff only if nothing decays, and then one row serves all."""
+        return np.minimum(storage_time, 0) if self.chain.cutoff is None else storage_time
 
     def start_state(self, options: dict[str, Any]) -> np.ndarray | None:
         """The state that `reset`'s checked options ask for, if they ask for one."""
@@ -122,10 +141,9 @@ def _checked_continuing(given: Any, chain: Chain) -> bool:
 @lru_cache(maxsize=4)
 def _by_storage_time(chain: Chain, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
     """A key chain's reward and fidelity for each storage time. A last 0 is `UNDELIVERED`'s."""
-    assert chain.cutoff is not None
-    storage_times = np.arange(chain.cutoff + 1)  # with summed ages, that is a delivery's age
+    storage_times = np.arange((chain.cutoff or 0) + 1)  # with summed ages, a delivery's age
     rewards = delivery_reward(chain, storage_times)
-    fidelities = noise.delivered_fidelity(chain.n, storage_times)
+    fidelities = delivered_state(chain, noise).fidelity(storage_times)
     return np.append(rewards, 0), np.append(fidelities, 0)
 
 
@@ -192,9 +210,9 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
 
     ## Arguments
     `chain`, as a `Chain` or a mapping, or else its fields; `action_mode`; `observation`;
-    `continuing`; `render_mode`; `f_new` with `tau`, which put each delivery's fidelity in
-    `info["fidelity"]`, as a key chain always does; and `steady_info`, which puts a 0 there at
-    all other times.
+    `continuing`; `render_mode`; `f_new` with `tau`, or `noise`, which put each delivery's
+    fidelity in `info["fidelity"]`, as a key chain always does; and `steady_info`, which puts a 0
+    there at all other times.
     """
 
     metadata = {"render_modes": list(render.MODES), "render_fps": 2}  # noqa: RUF012
@@ -263,11 +281,11 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
                 info["fidelity"] = 0.0
             return obs, 0.0 if setup.continuing else -1.0, False, False, info
         self._steps_at_delivery = self._steps
-        if setup.noise:
-            info["fidelity"] = float(setup.noise.delivered_fidelity(self.chain.n, storage_time))
+        if setup.delivered:
+            info["fidelity"] = float(setup.delivered.fidelity(storage_time))
         if setup.continuing:
-            rewards = setup.delivery_rewards
-            return obs, 1.0 if rewards is None else float(rewards[storage_time]), False, False, info
+            reward = 1.0 if setup.delivery_rewards is None else float(setup.key_bits(storage_time))
+            return obs, reward, False, False, info
         self._running = False
         return obs, -1.0, True, False, info
 

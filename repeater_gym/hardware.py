@@ -2,71 +2,95 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from repeater_gym.chain import Chain, Probabilities
+from repeater_gym.fidelity import Noise, Numbers
+from repeater_gym.memories import Memories, memories_of
 from repeater_gym.support import checks
 
 KM_A_SECOND = 200_000  # of light in fibre
 _FINITE = sys.float_info.max
 _ZERO_TOO = -math.ulp(0)
+_AS_BEFORE: Any = object()
+_UNUSED = {"t2": None, "t1": None, "herald": 0, "measure_ends": False}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class Hardware:
-    """A laboratory's figures, which give `p`, `tau`, and the `slot` in seconds.
+    """A laboratory's figures, which give `p`, `tau`, the `slot` in seconds, and `for_key`'s chain.
+
+    A figure that looks like another unit gets a warning, and is used as it is given.
 
     Args:
         km: The length of one segment's fibre. For an uneven chain, one for each segment.
         efficiency: The probability that an attempt would succeed if the fibre lost nothing: one
             number, or one for each segment.
         coherence: The seconds in which a stored pair's Werner parameter falls to 1/e. That is
-            half of one memory's time, if both decay. Only `tau` needs it.
+            half of one memory's time, if both decay.
         slot: The seconds from one attempt to the next. By default, light goes to the midpoint
             of the longest segment, and a herald comes back.
         loss: The fibre's loss, in dB/km.
+        t2: In place of `coherence`, one memory's T2 in seconds: one number, or one for each node.
+        t1: The same of T1. By default it is `t2`, which is depolarizing; `math.inf` is dephasing.
+        herald: The seconds for which a link has been stored when it is first seen.
+        measure_ends: Whether the end nodes measure their qubits at once, and so store none.
     """
 
     km: float | tuple[float, ...]
     efficiency: float | tuple[float, ...]
     coherence: float | None = None
-    slot: float = None  # type: ignore[assignment]
     loss: float = 0.2
-    # The slot that `km` gave, by which `dataclasses.replace` knows to work out a new one.
-    _default_slot: float | None = field(default=None, repr=False, compare=False, kw_only=True)
+    t2: float | tuple[float, ...] | None = None
+    t1: float | tuple[float, ...] | None = None
+    herald: float = 0.0
+    measure_ends: bool = False
+    # `dataclasses.replace` hands this on in place of `slot`, so a default one follows a new `km`.
+    _given_slot: float | None = None
 
-    def __post_init__(self) -> None:
-        km = _by_segment("km", self.km, _length)
-        efficiency = _by_segment("efficiency", self.efficiency, _efficiency)
-        if isinstance(km, tuple) and isinstance(efficiency, tuple) and len(km) != len(efficiency):
-            raise ValueError(
-                f"km has {len(km)} values, but efficiency has {len(efficiency)}. "
-                "Give one value, or one for each segment."
+    def __init__(
+        self,
+        km: Numbers,
+        efficiency: Numbers,
+        coherence: float | None = None,
+        slot: float | None = _AS_BEFORE,
+        loss: float = 0.2,
+        *,
+        t2: Numbers | None = None,
+        t1: Numbers | None = None,
+        herald: float = 0.0,
+        measure_ends: bool = False,
+        _given_slot: float | None = None,
+    ) -> None:
+        seconds = "the seconds from one attempt to the next, above 0, such as 1e-4"
+        slot = checks.as_held(_given_slot if slot is _AS_BEFORE else slot)
+        vars(self).update(
+            km=_each("km", km, _length),
+            efficiency=_each("efficiency", efficiency, _efficiency),
+            coherence=_optional("coherence", coherence, _lifetime),
+            loss=_not_negative("loss", loss, "the fibre's loss in dB/km, 0 or more, such as 0.2"),
+            t2=_optional("t2", t2, lambda name, given: _each(name, given, _lifetime)),
+            t1=_optional("t1", t1, lambda name, given: _each(name, given, _lifetime)),
+            herald=_not_negative("herald", herald, "a time in seconds, 0 or more, such as 1e-4"),
+            measure_ends=checks.switch("measure_ends", checks.as_held(measure_ends)),
+            _given_slot=None if slot is None else checks.within("slot", slot, 0, _FINITE, seconds),
+        )
+        self._check_together()
+        for name, value, unit, other in self._odd_figures():
+            warnings.warn(
+                f"{name} is {value:g}, which is taken in {unit}, but looks like {other}.",
+                stacklevel=2,
             )
-        coherence, slot = checks.as_held(self.coherence), checks.as_held(self.slot)
-        if coherence is not None:
-            kind = "the stored pair's lifetime in seconds, above 0, such as 0.1"
-            coherence = checks.within("coherence", coherence, 0, math.inf, kind)
-        default = None
-        if slot is None or (checks.is_number(slot) and slot == self._default_slot):
-            slot = default = float(np.max(km)) / KM_A_SECOND
-            if not slot:
-                raise ValueError(f"km is {km}, so a slot would take no time. Give slot too.")
-        kind = "the seconds from one attempt to the next, above 0, such as 1e-4"
-        slot = checks.within("slot", slot, 0, _FINITE, kind)
-        kind = "the fibre's loss in dB/km, 0 or more, such as 0.2"
-        loss = checks.within("loss", checks.as_held(self.loss), _ZERO_TOO, _FINITE, kind)
-        checked = km, efficiency, coherence, slot, loss, default
-        for name, value in zip(self.__dataclass_fields__, checked, strict=True):
-            object.__setattr__(self, name, value)
-        if not np.min(self.p) > 0:
-            raise ValueError(
-                f"km is {checks.shown(km)}, through which no light comes at loss={loss} dB/km. "
-                "Give the length of one segment in kilometres, such as 20."
-            )
+
+    @property
+    def slot(self) -> float:
+        """The seconds from one attempt to the next."""
+        return self._given_slot or float(np.max(self.km)) / KM_A_SECOND
 
     @property
     def p(self) -> float | tuple[float, ...]:
@@ -77,27 +101,131 @@ class Hardware:
 
     @property
     def tau(self) -> float:
-        """The stored pair's lifetime, in slots."""
-        if self.coherence is None:
+        """The stored pair's lifetime in slots, where that is all there is to the memories."""
+        if self.t1 is not None or self.measure_ends or self.herald or isinstance(self.t2, tuple):
             raise ValueError(
-                "coherence is None, so the hardware has no tau. "
-                "Give the stored pair's lifetime in seconds, such as 0.1."
+                "The hardware has t1, a herald, measured ends or unequal memories, which one tau "
+                "cannot tell. Use its for_key, whose chain has the ageing and the objective."
             )
-        return self.coherence / self.slot
+        return memories_in_slots(self, 2).tau
+
+    def for_key(
+        self,
+        n: int = 5,
+        p_s: Probabilities = 0.5,
+        *,
+        f_new: Numbers,
+        swap_quality: Numbers = 1,
+        cutoff: int | None = None,
+    ) -> Chain:
+        """`Chain.for_key`, for n nodes of this hardware. Its `ageing` shows any rounding."""
+        ageing, tau, tau_z = memories_in_slots(self, n := checks.nodes(n))
+        for name in ("km", "efficiency"):
+            checks.for_each(name, getattr(self, name), n, "segment")
+        noise = Noise(f_new, tau, tau_z, swap_quality, self.herald / self.slot)
+        return Chain.for_key(n, self.p, p_s, noise=noise, ageing=ageing, cutoff=cutoff)
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={value!r}" for name, value in self._figures().items())
+        return f"Hardware({given})"
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Hardware) and other._figures() == self._figures()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._figures().values()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "slot" in state:  # as release 0.2 held it
+            slot, default = state.pop("slot"), state.pop("_default_slot")
+            state["_given_slot"] = None if slot == default else slot
+        vars(self).update(state)
+
+    def _figures(self) -> dict[str, Any]:
+        used = [name for name, unused in _UNUSED.items() if getattr(self, name) != unused]
+        names = "km", "efficiency", "coherence", "slot", "loss", *used
+        return {name: getattr(self, name) for name in names}
+
+    def _check_together(self) -> None:
+        for names, part in ((("km", "efficiency"), "segment"), (("t2", "t1"), "node")):
+            one, other = (np.size(getattr(self, name)) for name in names)
+            if 1 != one != other != 1:
+                raise ValueError(
+                    f"{names[0]} has {one} values, but {names[1]} has {other}. "
+                    f"Give one value, or one for each {part}."
+                )
+        if self.coherence is not None and (self.t2 is not None or self.t1 is not None):
+            also = "t1" if self.t2 is None else "t2"
+            raise ValueError(
+                f"Both coherence and {also} were given. Give t2, which is twice the pair's "
+                "coherence, in its place."
+            )
+        if self.t1 is not None and self.t2 is None:
+            raise ValueError("t1 was given without t2. Give t2 too, which is at most twice t1.")
+        if self.t1 is not None and np.greater(self.t2, np.multiply(2, self.t1)).any():  # type: ignore[arg-type]
+            raise ValueError(
+                f"t2 is {self.t2} and t1 is {self.t1}, but no memory has a T2 of over twice its "
+                "T1. Give a longer t1, or inf for pure dephasing."
+            )
+        if not self.slot:
+            raise ValueError(f"km is {self.km}, so a slot would take no time. Give slot too.")
+        if not np.min(self.p) > 0:
+            raise ValueError(
+                f"km is {checks.shown(self.km)}, through which no light comes at loss={self.loss} "
+                "dB/km. Give the length of one segment in kilometres, not metres, such as 20."
+            )
+
+    def _odd_figures(self) -> Iterator[tuple[str, float, str, str]]:
+        """Each one's name and value, the unit that it is taken in, and the one it looks like."""
+        if (longest := float(np.max(self.km))) >= 500:
+            yield "km", longest, "kilometres for one segment", "metres"
+        if 0 < self.loss < 0.005:
+            yield "loss", self.loss, "dB/km", "dB/m"
+        if self.loss >= 15:
+            yield "loss", self.loss, "dB/km", "an attenuation length in km"
+        for name, most in (("coherence", 1e5), ("t2", 1e5), ("t1", 1e5), ("herald", 1)):
+            times = np.atleast_1d(getattr(self, name) or 0)
+            if (longest := times[times < math.inf].max(initial=0)) >= most:
+                yield name, longest, "seconds", "microseconds, nanoseconds or picoseconds"
+        if (self._given_slot or 0) > 1:
+            yield "slot", self.slot, "seconds", "milliseconds, microseconds or nanoseconds"
+
+
+def memories_in_slots(lab: Hardware, n: int) -> Memories:
+    if lab.coherence is None and lab.t2 is None:
+        raise ValueError(
+            "coherence is None, so the hardware has no tau. Give the stored pair's lifetime in "
+            "seconds, such as 0.1, or one memory's as t2."
+        )
+    t2 = min(2 * lab.coherence, max(lab.coherence, _FINITE)) if lab.coherence else lab.t2
+    times = [[*checks.for_each(*named, n, "node")] for named in (("t2", t2), ("t1", lab.t1 or t2))]
+    for by_node in times * lab.measure_ends:
+        by_node[0] = by_node[-1] = math.inf
+    ageing, tau, tau_z = memories_of(*times)
+    return Memories(ageing, tau / lab.slot, tau_z and tau_z / lab.slot)
 
 
 def _length(name: str, value: Any) -> float:
-    kind = "the length of one segment in kilometres, such as 20"
-    return checks.within(name, value, _ZERO_TOO, _FINITE, kind)
+    return _not_negative(name, value, "the length of one segment in kilometres, such as 20")
 
 
 def _efficiency(name: str, value: Any) -> float:
     return checks.within(name, value, 0, 1, "a probability above 0 and at most 1, such as 0.01")
 
 
-def _by_segment(name: str, given: Any, check: Callable[[str, Any], float]) -> Any:
-    given = checks.as_held(given)
-    if isinstance(given, str | bytes) or not isinstance(given, Sequence) or not given:
-        return check(name, given)
-    values = tuple(check(f"{name}[{k}]", checks.as_held(one)) for k, one in enumerate(given))
-    return values if len(values) > 1 else values[0]
+def _lifetime(name: str, value: Any) -> float:
+    kind = "a lifetime in seconds, above 0, such as 0.1, or inf for no decay"
+    return checks.within(name, checks.as_held(value), 0, math.inf, kind)
+
+
+def _not_negative(name: str, value: Any, kind: str) -> float:
+    return checks.within(name, checks.as_held(value), _ZERO_TOO, _FINITE, kind)
+
+
+def _optional(name: str, given: Any, check: Any) -> Any:
+    return None if checks.as_held(given) is None else check(name, given)
+
+
+def _each(name: str, given: Any, check: Any) -> Any:
+    values = checks.one_or_each(name, given, check)
+    return check(name, given) if values == () else values

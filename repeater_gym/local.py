@@ -8,6 +8,7 @@ import numpy as np
 
 from repeater_gym.chain import Chain, chain_from
 from repeater_gym.env import ChainLike, RepeaterChainEnv
+from repeater_gym.fidelity import Noise
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.links import Links
 from repeater_gym.support import checks
@@ -118,6 +119,7 @@ def parallel_env(
     tau: float | None = None,
     render_mode: str | None = None,
     steady_info: bool = False,
+    noise: Noise | None = None,
     **fields: Any,
 ) -> LocalEnv:
     """A PettingZoo environment with the agents `node_1` … `node_{n−2}`, and a shared reward.
@@ -138,5 +140,6 @@ def parallel_env(
         tau=tau,
         render_mode=render_mode,
         steady_info=steady_info,
+        noise=noise,
     )
     return LocalEnv(whole, checks.whole("max_cycles", max_cycles, 1))

@@ -155,7 +155,7 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         self._storage_time = storage_time
         info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
         if setup.delivery_rewards is not None:
-            rewards = setup.delivery_rewards[storage_time]
+            rewards = setup.key_bits(storage_time)
         if setup.noise:
             info["_fidelity"] = (
                 self._all.copy() if setup.steady_info else storage_time != UNDELIVERED

@@ -25,10 +25,14 @@ def ready(links):
     return sorted({left for left, _, _ in links} & {right for _, right, _ in links})
 
 
+def pace(chain, left, right):
+    return 1 if chain.ageing is None else chain.ageing[left] + chain.ageing[right]
+
+
 def open_slot(chain, links):
     """Steps 1 and 2."""
     if chain.cutoff is not None:
-        links = [(left, right, age + 1) for left, right, age in links]
+        links = [(left, right, age + pace(chain, left, right)) for left, right, age in links]
     p = each(chain.p, chain.n - 1)
     free = [k for k in range(chain.n - 1) if all(a != k and b != k + 1 for a, b, _ in links)]
     after = {}
@@ -67,7 +71,8 @@ def close_slot(chain, links, action, ages=False):
             continue
         kept = [run for run in whole if len(run) > 1 or not action >> (n - 2 + run[0][0]) & 1]
         new = [(run[0][0], run[-1][1], age_of(chain, run)) for run in kept]
-        young = [link for link in new if chain.cutoff is None or link[2] < chain.cutoff]
+        limit = math.inf if chain.cutoff is None else chain.cutoff
+        young = [(a, b, age) for a, b, age in new if age + pace(chain, a, b) <= limit]
         after[tuple(sorted(young))] += chance
     return {state: chance for state, chance in after.items() if chance > 0}
 

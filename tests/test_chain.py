@@ -1,6 +1,8 @@
+import collections
 import dataclasses
 import math
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from pytest import approx
@@ -100,10 +102,21 @@ def test_a_key_chain_ends_at_the_last_age_that_gives_key():
         ),
         (lambda: Chain.for_key(5, f_new=0.95, tau=50), r"no key.*at least 0\.954819"),
         (lambda: Chain(swap_age="sum", objective=SecretKey(0.95, 50)), "no key"),
-        (lambda: Chain.for_key(f_new=0.99, tau=math.inf), "tau is inf"),
         (lambda: Chain.for_key(f_new=0.99, tau=1e9), "past the limit"),
     ],
 )
 def test_a_key_objective_that_cannot_work_is_refused_by_name(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+def test_a_pandas_row_is_a_chain():
+    class Series:  # what pandas gives for a row of floats, with NaN for no cutoff
+        ndim = 1
+
+        def to_dict(self):
+            return {"n": 4.0, "p": 0.3, "p_s": 0.5, "cutoff": math.nan}
+
+    tuple_row = collections.namedtuple("Pandas", "Index n p cutoff")(7, 4, 0.3, math.nan)
+    for row in (Series(), tuple_row):
+        assert gym.make("RepeaterChain-v0", chain=row).unwrapped.chain == Chain(4, 0.3, 0.5, None)

@@ -6,15 +6,15 @@ Also how long a cutoff fits in memory, and how a coarsened chain's thresholds ma
 import math
 from bisect import bisect_left
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from repeater_gym.agents.builtin.thresholds import LESS, LIMIT, LINKS
-from repeater_gym.chain import Chain, is_symmetric
+from repeater_gym.chain import Chain, delivered_state, is_symmetric
 from repeater_gym.exact import memory
 from repeater_gym.exact.approximation.rules import Rules
 from repeater_gym.exact.building.structure import solve_bytes
-from repeater_gym.fidelity import SecretKey, oldest_age_with_key
 from repeater_gym.slot.dynamics import FREE
 from repeater_gym.slot.keys import fits_in_key
 
@@ -42,7 +42,9 @@ class CoarsenedChain:
     @property
     def chain(self) -> Chain:
         key = self.real.objective
-        key = key and SecretKey(key.f_new, key.tau / self.time_step)
+        if key:
+            times = {name: getattr(key, name) for name in ("tau", "tau_z", "herald")}
+            key = replace(key, **{name: t and t / self.time_step for name, t in times.items()})
         return replace(self.real, p=self.p, cutoff=self.cutoff, objective=key)
 
     def real_rules(self, rules: Rules, cutoff: int) -> Rules:
@@ -50,8 +52,8 @@ class CoarsenedChain:
         tree, limits = rules.tree.copy(), rules.tree[:, LIMIT]
         asks_age = (tree[:, LINKS] != 0) & (tree[:, LESS] == FREE)
         left = self.cutoff - limits - 1  # the most life left to links that are past the limit
-        # "Expires now" and "too old to deliver" keep their meanings. j summed links age by j.
-        growth = np.bitwise_count(tree[:, LINKS]) if self.real.swap_age == "sum" else 1
+        # "Expires now" and "too old to deliver" keep their meanings.
+        growth = rules.paces(self.real) if self.real.swap_age == "sum" else 1
         scaled = np.where(left < 0, (left + 1) * self.time_step - 1, left * self.time_step)
         left = np.where((left >= 0) & (left < growth), left, np.round(scaled))
         tree[asks_age, LIMIT] = cutoff - left[asks_age] - 1
@@ -62,15 +64,17 @@ class CoarsenedChain:
 
 def three_coarsenings(chain: Chain, finest: int) -> list[CoarsenedChain]:
     """The finest first. They lie far apart, since extrapolation magnifies rounding effects."""
-    return [CoarsenedChain(chain, finest * quarters // 4) for quarters in (4, 3, 2)]
+    # Where it can, each cutoff is a whole number of steps at every pace, so that all round alike.
+    paces = {sum(ends) for ends in combinations(chain.ageing or (0, 1), 2)} - {0} or {1}
+    unit = next(one for one in (math.lcm(*paces), max(paces), 1) if 6 * one <= finest or one == 1)
+    steps = finest // unit
+    return [CoarsenedChain(chain, steps * quarters // 4 * unit) for quarters in (4, 3, 2)]
 
 
 def useful_cutoff(chain: Chain) -> int:
     """The cutoff, or for secret key the greatest age that gives key, if that is less."""
-    cutoff, key = chain.cutoff or 0, chain.objective
-    if key and key.tau < cutoff * 1e9:
-        return min(cutoff, oldest_age_with_key(key, chain.n))
-    return cutoff
+    oldest = delivered_state(chain).oldest_age_with_key() if chain.objective else math.inf
+    return int(min(chain.cutoff or 0, oldest))
 
 
 def longest_cutoff(chain: Chain, budget: float) -> int:

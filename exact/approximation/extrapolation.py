@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from repeater_gym.chain import ages_are_summed
+from repeater_gym.chain import ages_are_summed, greatest_pace
 from repeater_gym.exact.approximation.coarsening import CoarsenedChain, useful_cutoff
 from repeater_gym.exact.approximation.estimates import STANDARD_ERRORS, Estimate
 
@@ -41,12 +41,15 @@ def extrapolated(coarsened: list[CoarsenedChain], rates: list[float]) -> Fit:
     truncation = 0.25 * abs(value - logs[0]) + 1.5 * abs(value - _weights(coarsened[:2]) @ logs[:2])
     # Thresholds are rounded to whole time steps, and the weights magnify that error.
     ages = (coarsened[0].cutoff + 0.5) * (useful_cutoff(chain) + 0.5) / ((chain.cutoff or 0) + 0.5)
+    ages /= greatest_pace(chain)
     noise = 0.033 if chain.objective else 0.02 if ages_are_summed(chain) else 0.01
     error = math.hypot(truncation, noise * (chain.n - 1) ** 2 * (abs(weights).sum() - 1) / ages**2)
     # A segment that nearly always generates within a time step hides its real wait from the fit.
     waits = 1 / np.full(chain.n - 1, chain.p)
     missed = weights @ np.array([coarse.time_step / coarse.p for coarse in coarsened]) - waits
-    error += 2 * abs(missed).sum() / min(waits.max(), useful_cutoff(chain) + 1)
+    error += (
+        2 * abs(missed).sum() / min(waits.max(), useful_cutoff(chain) / greatest_pace(chain) + 1)
+    )
     error *= 1 + (error / 0.1) ** 2  # a large error is itself less sure
     return Fit(value, min(max(float(error), _LEAST), _MOST))
 

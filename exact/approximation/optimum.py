@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from repeater_gym.chain import Chain, checked_chain, delivery_reward
+from repeater_gym.chain import Chain, checked_chain, delivery_reward, greatest_pace
 from repeater_gym.exact.approximation.coarsening import (
     LEAST_CUTOFF,
     CoarsenedChain,
@@ -54,16 +54,23 @@ def approximate(
         TooLargeError: The chain has too many nodes to be solved even with a cutoff of 4.
     """
     checked_chain(chain)
-    cap = math.inf if max_cutoff is None else checks.whole("max_cutoff", max_cutoff, LEAST_CUTOFF)
+    if max_cutoff is not None:
+        max_cutoff = checks.whole("max_cutoff", max_cutoff, LEAST_CUTOFF)
     threads = thread_count(threads)
-    if (chain.cutoff or 0) <= LEAST_CUTOFF or chain.n == 2:
-        return solved(solve(chain, threads=threads, progress=progress))
-    most = int(min(max(longest_cutoff(chain, _MOST_BYTES), LEAST_CUTOFF), cap))
-    if most == chain.cutoff:
+    if is_solved_exactly(chain, max_cutoff):
         return solved(solve(chain, threads=threads, progress=progress))
     check_can_coarsen(chain)
     with Progress(progress) as bar:
-        return _estimated(chain, most, threads, bar)
+        return _estimated(chain, _longest_solved(chain, max_cutoff), threads, bar)
+
+
+def is_solved_exactly(chain: Chain, max_cutoff: int | None) -> bool:
+    short = (chain.cutoff or 0) <= LEAST_CUTOFF
+    return short or chain.n == 2 or _longest_solved(chain, max_cutoff) == chain.cutoff
+
+
+def _longest_solved(chain: Chain, max_cutoff: int | None) -> int:
+    return int(min(max(longest_cutoff(chain, _MOST_BYTES), LEAST_CUTOFF), max_cutoff or math.inf))
 
 
 def check_can_coarsen(chain: Chain) -> None:
@@ -109,10 +116,10 @@ def _estimated(chain: Chain, most: int, threads: int, bar: Progress) -> Approxim
 
 def _finest(chain: Chain, most: int) -> int:
     """The finest coarsened chain's cutoff: above the usual only if its time step needs that."""
-    cutoff = chain.cutoff or 0
+    cutoff, pace = chain.cutoff or 0, greatest_pace(chain)
     if np.min(chain.p) * cutoff > 2 * most and cutoff > most:  # every time step is too long
-        return min(most, 8)
-    ages = 56 if chain.objective else 24  # a policy for key has its thresholds at young ages
+        return min(most, 8 * pace)
+    ages = (56 if chain.objective else 24) * pace  # key has its thresholds at young ages
     needed = max(ages * cutoff / max(useful_cutoff(chain), 1), np.max(chain.p) * cutoff / _FINE)
     return int(min(max(longest_cutoff(chain, _USUAL_BYTES), needed), most, cutoff))
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.agents.callables import StatePolicy
-from repeater_gym.chain import Chain, fields_of, flag_count
+from repeater_gym.chain import Chain, fields_of, flag_count, is_known_to_0_2
 from repeater_gym.exact.approximation.estimates import Estimate
 from repeater_gym.exact.approximation.fitting import readable
 from repeater_gym.exact.approximation.rules import Rules, ageless, links_in
@@ -21,7 +21,6 @@ from repeater_gym.slot.keys import fits_in_key
 from repeater_gym.support import checks, files
 
 KIND = "repeater-gym approximation"
-_FORMAT = 2
 _FIGURES = ("delivery_time", "rate", "uncertainty")
 
 
@@ -60,7 +59,7 @@ class Approximation(Estimate):
         header = {"kind": KIND, "chain": fields_of(self.chain), **_figures(self)}
         header["cutoffs"] = self.cutoffs
         header["simulation"] = self.simulation and _figures(self.simulation)
-        storage.write_archive(path, _FORMAT, header, vars(self._source))
+        storage.write_archive(path, _format_for(self.chain), header, vars(self._source))
 
     def to_csv(self, path: files.PathLike, slot: float | None = None) -> None:
         """Write the policy for people: for each set of links, what to do in each range of ages.
@@ -84,13 +83,17 @@ def solved(best: Solution) -> Approximation:
     )
 
 
+def _format_for(chain: Chain) -> int:
+    return 2 if is_known_to_0_2(chain) else 3
+
+
 def _figures(estimate: Estimate) -> dict[str, Any]:
     return {name: float(getattr(estimate, name)) for name in _FIGURES}
 
 
 def approximation_in(stored: storage.Stored) -> Approximation:
     header, chain = stored.header, Chain(**stored.header["chain"])
-    expect(stored.version == _FORMAT, "an approximation has another format")
+    expect(stored.version == _format_for(chain), "an approximation has another format")
     cutoffs, run = tuple(header["cutoffs"]), header["simulation"]
     expect({*map(type, cutoffs)} == {int}, "cutoffs are not whole numbers")
     rules = Rules(*map(stored.array, Rules.__dataclass_fields__))

@@ -7,7 +7,7 @@ import numpy as np
 
 from repeater_gym.agents.agent import Agent
 from repeater_gym.agents.builtin.compiled import THRESHOLDS, CompiledRule
-from repeater_gym.agents.builtin.thresholds import NO_TREE
+from repeater_gym.agents.builtin.thresholds import LINKS, NO_TREE
 from repeater_gym.agents.callables import StatePolicy
 from repeater_gym.chain import Chain, ages_are_summed
 from repeater_gym.exact.approximation.trees import Question
@@ -32,11 +32,23 @@ class Rules:
         ask = CompiledRule(chain, THRESHOLDS, table, self.tree)
         return StatePolicy(chain, Agent(ask, compiled=(THRESHOLDS, table, self.tree)))
 
+    def paces(self, chain: Chain) -> np.ndarray:
+        """For each row of the tree, the summed paces of the links that it asks about."""
+        paces, ends = np.zeros(len(self.tree), np.int64), [*self.roots[1:], len(self.tree)]
+        for links, root, end in zip(links_in(chain, self.patterns), self.roots, ends, strict=False):
+            for left, right, _ in links:
+                pace = chain.ageing[left] + chain.ageing[right] if chain.ageing else 1
+                paces[root:end] += pace * (self.tree[root:end, LINKS] >> left & 1)
+        return paces
+
     def table(self, chain: Chain, slot: float | None) -> tuple[list[str], list[list[str]]]:
         """A header, and a row for each range of ages. States with fewer links come first."""
         header = ["links", "ages_in_slots", *["ages_in_seconds"] * bool(slot), "swap"]
         rows, units = [], [None, slot][: 1 + bool(slot)]
-        starts = zip(links_in(chain, self.patterns), self.roots.tolist(), strict=True)
+        starts = [*zip(links_in(chain, self.patterns), self.roots.tolist(), strict=True)]
+        if not starts and chain.n > 2:  # swap-asap, which needs no thresholds
+            everywhere = ["any", *["any"] * len(units), "every node that holds two links"]
+            rows.append(everywhere + [""] * chain.discard)
         for links, root in sorted(starts, key=lambda start: (len(start[0]), start[0])):
             for ranges, bits in self._leaves(chain, root):
                 swaps, drops = actions.described(chain, links, bits)
@@ -66,7 +78,7 @@ SWAP_ASAP = Rules(np.zeros(0, np.int64), np.zeros(0, np.int64), NO_TREE)
 
 def ageless(chain: Chain) -> Chain:
     """The chain with no cutoff, whose states' keys are the patterns."""
-    return replace(chain, cutoff=None, swap_age="max", objective=None)
+    return replace(chain, cutoff=None, swap_age="max", objective=None, ageing=None)
 
 
 def links_in(chain: Chain, patterns: np.ndarray) -> list[Links]:

@@ -5,6 +5,7 @@ that of those links and, above it, a bit for each node that swaps. With no such 
 state. An edge holds twice the index of an afterstate, plus 1 if it leads to its mirror image.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from repeater_gym.chain import Chain
 from repeater_gym.slot.dynamics import (
     AGE,
     COLUMNS,
+    FREE,
     LEFT,
     RIGHT,
     AgeRules,
@@ -42,7 +44,8 @@ class Shape(NamedTuple):
 
 
 def shape_of(chain: Chain, bunched: bool) -> Shape:
-    return Shape(chain.n, age_rules_of(chain), chain.discard, bunched, field_width(chain))
+    aged = replace(chain, ageing=None) if chain.cutoff is None and chain.ageing else chain
+    return Shape(chain.n, age_rules_of(aged), chain.discard, bunched, field_width(chain))
 
 
 @kernel
@@ -52,7 +55,7 @@ def swaps_in(shape: Shape, key: int) -> int:
 
 
 @kernel
-def _key_of_swaps(shape: Shape, bits: int) -> int:
+def key_of_swaps(shape: Shape, bits: int) -> int:
     return bits << ((shape.n - 1) * shape.width)
 
 
@@ -68,7 +71,7 @@ def mirrored_swaps(shape: Shape, bits: int) -> int:
 def mirror_image(shape: Shape, key: int, state: np.ndarray) -> int:
     """`state` is the key, unpacked."""
     swaps = mirrored_swaps(shape, swaps_in(shape, key))
-    return pack_mirrored(state, shape.width) + _key_of_swaps(shape, swaps)
+    return pack_mirrored(state, shape.width) + key_of_swaps(shape, swaps)
 
 
 @kernel
@@ -100,9 +103,9 @@ def list_joins(shape: Shape, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
             a, a_image = _keys(shape, left, node, state[left, AGE])
             b, b_image = _keys(shape, node, right, state[node, AGE])
             both, both_image = _keys(shape, left, right, age)
-            key = keys[i] - a - b + both + _key_of_swaps(shape, 1 << (node - 1))
+            key = keys[i] - a - b + both + key_of_swaps(shape, 1 << (node - 1))
             other = image - a_image - b_image + both_image
-            other += _key_of_swaps(shape, 1 << (n - 2 - node))
+            other += key_of_swaps(shape, 1 << (n - 2 - node))
             turns = shape.bunched & (other < key)
             to[end], turned[end] = other if turns else key, turns
             lasts = outlives_slot(shape.ages, left, right, age)
@@ -135,6 +138,28 @@ def _nodes_beneath(state: np.ndarray, left: int) -> int:
     return ((1 << max(state[left, RIGHT] - left - 1, 0)) - 1) << left
 
 
+@allocating_kernel
+def list_further_swaps(shape: Shape, keys: np.ndarray) -> np.ndarray:
+    """The afterstates with the same links as these, and one more node that swapped to make them.
+
+    With `ageing`, joins do not lead to every afterstate, since a run may last where its parts
+    would not. This does, and to a few that never occur, which do no harm.
+    """
+    state, end = np.empty((shape.n, COLUMNS), np.int64), 0
+    found = np.empty(len(keys) * shape.n, np.int64)
+    for i in range(len(keys)):
+        unpack(keys[i], shape.width, state)
+        image, covered = mirror_image(shape, keys[i], state), 0
+        for node in range(1, shape.n - 1):
+            covered |= _nodes_beneath(state, node - 1)
+            bit, empty = 1 << (node - 1), max(state[node, LEFT], state[node, RIGHT]) == FREE
+            if empty and bit & covered & ~swaps_in(shape, keys[i]):
+                key = keys[i] + key_of_swaps(shape, bit)
+                other = image + key_of_swaps(shape, mirrored_swaps(shape, bit))
+                found[end], end = min(key, other) if shape.bunched else key, end + 1
+    return found[:end]
+
+
 @kernel
 def _first_run(shape: Shape, state: np.ndarray, swaps: int) -> tuple[int, int]:
     """The left end and the swapping nodes of one run: the last link that passes over any."""
@@ -158,7 +183,7 @@ def list_trials(
         unpack(keys[i], shape.width, state)
         left, run = _first_run(shape, state, swaps_in(shape, keys[i]))
         link, link_image = _keys(shape, left, state[left, RIGHT], state[left, AGE])
-        held = keys[i] - _key_of_swaps(shape, run)
+        held = keys[i] - key_of_swaps(shape, run)
         image = mirror_image(shape, held, state) if shape.bunched else held
         trials[i, RUN], wanted[i, HELD] = run, min(held, image)
         wanted[i, LOST] = min(held - link, image - (link_image if shape.bunched else link))

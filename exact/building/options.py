@@ -6,7 +6,8 @@ if it also swaps the whole path from end to end. The first option is swap-asap's
 
 To try each action with `transitions.outcomes` would take time exponential in n for each state. So
 this walks along the links, with the same rules of age from `dynamics`. A property test holds the
-outcomes that the graph offers equal to those of all actions.
+outcomes that the graph offers equal to those of all actions. The few states of a chain with
+`ageing` for which the walk would miss some are left to `rescues`.
 """
 
 import numpy as np
@@ -122,7 +123,7 @@ def list_options(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How many options each decision state has, those options, and each state's `_path`."""
     n, state = shape.n, np.empty((shape.n, COLUMNS), np.int64)
-    capacity = 2 + (1 << (n - 1) if shape.ages.cutoff else 0)
+    capacity = 2 + (1 << (n - 1) if shape.ages.cutoff or len(shape.ages.ageing) else 0)
     kept, starts = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     counts, paths = np.empty(len(decisions), np.int32), np.empty(len(decisions), np.int32)
     wanted, end = np.empty(4 * len(decisions) + 2 * capacity, np.int64), 0

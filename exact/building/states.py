@@ -9,6 +9,7 @@ touches neither of its ends. A decision state is one slot older, and may have ne
 
 With summed ages, a link beneath another may be that old for each of its segments. Where links lie
 three deep, from n=7 on, that takes in a few states that are never reached. They do no harm.
+With `ageing` and a cutoff, `paced_states` has the slot states instead.
 """
 
 import math
@@ -21,9 +22,11 @@ import numpy as np
 
 from repeater_gym.chain import Chain, ages_are_summed
 from repeater_gym.exact.building.numbering import KeyNumbering
+from repeater_gym.exact.building.paced_states import paced_count, paced_slot_keys, paces
 from repeater_gym.exact.building.transitions import generation, sweep_order
 from repeater_gym.exact.memory import too_large
 from repeater_gym.slot.keys import (
+    KEY_BITS,
     empty_table,
     field_width,
     fits_in_key,
@@ -49,13 +52,28 @@ class Size:
 
 def check_keys_fit(chain: Chain) -> None:
     if not fits_in_key(chain):
+        if chain.ageing and max(paces(chain)) > 1:
+            raise too_large(chain, f"its ages do not fit in {KEY_BITS} bits")
         digits = (chain.n - 1) * math.log10((chain.cutoff or 0) + 2)
         raise too_large(chain, f"it has at least 10^{int(digits)} decision states")
 
 
 def size_of(chain: Chain) -> Size:
     check_keys_fit(chain)
-    return _size(chain.n, chain.cutoff, chain.discard, ages_are_summed(chain))
+    size = _size(chain.n, chain.cutoff, chain.discard, ages_are_summed(chain))
+    if not _has_paces(chain):
+        return size
+    # Outcomes and options are estimated, from their number for each state of similar chains.
+    decisions, lasting = paced_count(chain, gap=2), _size(chain.n, None, chain.discard, False)
+    outcomes = max(one.outcomes / one.decision_states for one in (size, lasting))
+    rescues = min(chain.n * max(paces(chain)) / ((chain.cutoff or 0) + 1), 1)
+    options = size.options / size.decision_states + rescues * outcomes
+    slots, afterstates = paced_count(chain), paced_count(chain, swaps=True)
+    return Size(slots, decisions, decisions * outcomes, afterstates, decisions * options)
+
+
+def _has_paces(chain: Chain) -> bool:
+    return chain.ageing is not None and chain.cutoff is not None
 
 
 @lru_cache(maxsize=256)
@@ -136,6 +154,8 @@ def _rows(blocks: list, gaps: bool = True) -> list:
 
 def slot_keys(chain: Chain) -> np.ndarray:
     """Every slot state, the empty one first."""
+    if _has_paces(chain):
+        return paced_slot_keys(chain)
     width, last = field_width(chain), chain.n - 1
     nothing, summed = np.zeros(1, np.int64), ages_are_summed(chain)
     every_age = 1 if chain.cutoff is None else chain.cutoff
@@ -196,7 +216,7 @@ def listed_states(chain: Chain, bunched: bool) -> tuple[Listed, np.ndarray]:
         insert_all(table, mirrors[kept], places + 1)
     insert_all(table, slots, places)
     start, decisions, free = generation(chain, slots)
-    if chain.cutoff is None:
+    if chain.cutoff is None or (chain.ageing and 0 in paces(chain)):
         if bunched:
             decisions = np.minimum(decisions, mirrored_keys(chain, decisions))
         numbering = KeyNumbering()

@@ -14,6 +14,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,9 +24,10 @@ from repeater_gym.exact import memory
 from repeater_gym.exact.building import afterstates
 from repeater_gym.exact.building.afterstates import Shape, shape_of
 from repeater_gym.exact.building.numbering import KeyNumbering
-from repeater_gym.exact.building.options import list_options
+from repeater_gym.exact.building.rescues import list_all_options
 from repeater_gym.exact.building.states import Listed, listed_states, size_of
 from repeater_gym.exact.building.transitions import ranks, starts_of
+from repeater_gym.slot.keys import KEY_BITS
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import in_threads, spans
 
@@ -74,11 +76,20 @@ def solve_bytes(chain: Chain, bunched: bool) -> float:
     # With no cutoff, a decision state follows from many slot states.
     pairs = size.decision_states * (1.5 ** (chain.n - 1) / 5 + 1 if chain.cutoff is None else 1)
     total = 85 * size.slot_states + 72 * pairs + 132 * size.afterstates + 2 * size.options
-    return total / 2 if bunched and chain.cutoff != 0 else total
+    return total / 2 if bunched and size.slot_states > 1 else total
 
 
 def structure_of(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Structure:
-    if (found := CACHE.get(shape := shape_of(chain, bunched))) is None:
+    shape = shape_of(chain, bunched)
+    name = (
+        shape.n,
+        shape.discard,
+        bunched,
+        shape.ages.cutoff,
+        shape.ages.summed,
+        *shape.ages.ageing,
+    )
+    if (found := CACHE.get(name)) is None:
         needed, size = solve_bytes(chain, bunched), size_of(chain)
         if not memory.fits(needed):
             CACHE.clear()
@@ -87,8 +98,10 @@ def structure_of(chain: Chain, bunched: bool, threads: int, progress: Progress) 
             raise memory.too_large(chain, f"it has over 2^{MAX_ACTION_BITS} actions")
         if max(size.afterstates, size.decision_states / 4) / (1 + bunched) > MAX_AFTERSTATES:
             raise memory.too_large(chain, "its states cannot be numbered in 32 bits")
+        if (chain.n - 1) * shape.width + chain.n - 2 > KEY_BITS:
+            raise memory.too_large(chain, f"its ages and swaps do not fit in {KEY_BITS} bits")
         found = _build(chain, bunched, threads, progress)
-        CACHE.put(shape, found, _bytes_in((found.states, found.keys, found.graph)))
+        CACHE.put(name, found, _bytes_in((found.states, found.keys, found.graph)))
     return found
 
 
@@ -136,12 +149,14 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
         return [array.whole() for array in arrays]
 
     states, table = listed_states(chain, bunched)
-    slots, levels = states.slots, [0, len(states.slots)]
+    slots, levels, has_ageing = states.slots, [0, len(states.slots)], len(shape.ages.ageing) > 0
     others = KeyNumbering(int((size.afterstates - size.slot_states) / (1 + 0.95 * bunched)))
 
     def joins() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         level = slots
         while len(level):
+            for low, high in spans(len(level) * has_ageing, _STATES_A_PIECE):
+                others.number(afterstates.list_further_swaps(shape, level[low:high]))
             for counts, keys, turned in pieces(afterstates.list_joins, level):
                 yield counts, 2 * (others.number(keys) + len(slots)) + turned
             level = others.keys[levels[-1] - len(slots) :]
@@ -153,10 +168,12 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
     with ExitStack() as pools:  # or a kept traceback would keep their threads
         join_counts, join_edges = gathered(joins(), 2)
         (trial_rows,) = gathered(pieces(trials, others.keys), 1)
-        keys, others = np.concatenate([slots, others.keys]), KeyNumbering()  # its table is large
+        keys = np.concatenate([slots, others.keys])
+        others = others if has_ageing else KeyNumbering()  # only rescues need its large table
         dropping = slots[: len(slots) * chain.discard]
         drop_counts, drops = gathered(pieces(afterstates.list_drops, dropping, table), 2)
-        counts, options, paths = gathered(pieces(list_options, states.decisions, table), 3)
+        listing, known = partial(list_all_options, chain), (table, others.table, len(slots))
+        counts, options, paths = gathered(pieces(listing, states.decisions, *known), 3)
     graph = Graph(
         Edges(starts_of(counts), options),
         paths,

@@ -138,10 +138,39 @@ def generation(chain: Chain, slots: np.ndarray, sure: int = 0) -> tuple[np.ndarr
     return start, keys, free & ~sure
 
 
+def must_act(chain: Chain, slots: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Which slot states never change unless a node acts: no link is made, and none gets older."""
+    stuck = free == 0
+    if chain.cutoff is not None:
+        stuck[stuck] = generation(chain, slots[stuck])[1] == slots[stuck]
+    return stuck
+
+
 def generation_probabilities(chain: Chain, start: np.ndarray, free: np.ndarray) -> np.ndarray:
     probabilities = np.empty(start[-1])
     _weigh_new_links(free, parameters_of(chain).p, start, probabilities)
     return probabilities
+
+
+@kernel
+def join_runs(
+    state: np.ndarray, flags: np.ndarray, ages: AgeRules, joined: np.ndarray, runs: np.ndarray
+) -> None:
+    """Write the state in which all of an action's swaps work, and each link's run by left end."""
+    for node in range(len(state)):
+        runs[node] = 0
+    copy_into(joined, state)
+    discard(joined, flags)
+    for node in range(1, len(state) - 1):
+        if (flags[node - 1] != 0) & is_ready(joined, node):
+            runs[join(joined, node, ages)] |= 1 << (node - 1)
+
+
+@kernel
+def key_if_kept(state: np.ndarray, left: int, ages: AgeRules, width: int) -> int:
+    """The key of the link that starts here, or 0 if there is none at the end of the slot."""
+    stays = starts_link(state, left) & (not has_expired(state, left, ages))
+    return stays * link_key(left, max(state[left, RIGHT], 1), state[left, AGE], width)
 
 
 @kernel
@@ -160,20 +189,13 @@ def _resolve(
     lost, and is negative for a delivery. `joined` is work space for the state in which all hold.
     """
     n, ages = len(state), chain.ages
-    for node in range(n):
-        runs[node] = 0
-    copy_into(joined, state)
-    discard(joined, flags)
-    for node in range(1, n - 1):
-        if (flags[node - 1] != 0) & is_ready(joined, node):
-            runs[join(joined, node, ages)] |= 1 << (node - 1)
+    join_runs(state, flags, ages, joined, runs)
     count, untouched, keys[0] = 0, 0, 0
     for left in range(n - 1):
         if left == 0 and delivers(joined, ages):
             key = _DELIVERY_KEY
         else:
-            stays = starts_link(joined, left) & (not has_expired(joined, left, ages))
-            key = stays * link_key(left, max(joined[left, RIGHT], 1), joined[left, AGE], width)
+            key = key_if_kept(joined, left, ages, width)
         if (runs[left] != 0) & (key != 0):
             runs[count] = runs[left]
             for j in range(1 << count):

@@ -8,11 +8,11 @@ import numpy as np
 
 from repeater_gym.agents.agent import Agent, batch_limit, played_flags
 from repeater_gym.agents.intake.dispatch import as_agent
-from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.chain import Chain, checked_chain, delivered_state
 from repeater_gym.exact.play.record import GapEstimate, Record, settling_slots
 from repeater_gym.exact.solving.solution import Solution
 from repeater_gym.exact.solving.solver import check_optimum, optimum_of
-from repeater_gym.fidelity import optional_noise
+from repeater_gym.fidelity import Noise, optional_noise
 from repeater_gym.simulation.continuing import Chains
 from repeater_gym.slot.stepping import UNDELIVERED
 from repeater_gym.support import checks
@@ -31,6 +31,7 @@ def estimate_gap(
     max_slots: int | None = None,
     f_new: float | None = None,
     tau: float | None = None,
+    noise: Noise | None = None,
     action_mode: str | None = None,
     observation: str | None = None,
     deterministic: bool = True,
@@ -46,7 +47,7 @@ def estimate_gap(
         seed: The same seed gives the same result.
         optimum: This chain's solution, if you have it.
         max_slots: An episode is cut short here, which biases the gap. By default, none is.
-        f_new: With `tau`, gives `fidelity`, as for `simulate`.
+        f_new: With `tau`, or `noise` in their place, gives `fidelity`, as for `simulate`.
         threads: For the solver. By default, one for each core.
 
     Raises:
@@ -56,7 +57,8 @@ def estimate_gap(
     agent = as_agent(chain, policy, action_mode, observation, deterministic)
     steps = checks.whole("steps", steps, 1, MAX_STEPS)
     max_slots = None if max_slots is None else checks.whole("max_slots", max_slots, 1)
-    noise = optional_noise(f_new, tau)
+    noise = optional_noise(f_new, tau, noise)
+    state = noise and delivered_state(chain, noise)
     generator = np.random.default_rng(None if seed is None else checks.whole("seed", seed, 0))
     optimum = optimum or optimum_of(chain, threads, progress)
 
@@ -72,8 +74,8 @@ def estimate_gap(
             if max_slots and (cut := chains.slots >= max_slots).any():
                 chains.restart(cut)
                 record.restart(cut)
-            if noise and len(delivered := storage_time[storage_time != UNDELIVERED]):
-                fidelities += noise.delivered_fidelity(chain.n, delivered).sum(), len(delivered)
+            if state and len(delivered := storage_time[storage_time != UNDELIVERED]):
+                fidelities += state.fidelity(delivered).sum(), len(delivered)
             bar.update("Playing", done / steps)
     found = record.estimate(stacklevel=2)
     fidelity = float(fidelities[0] / fidelities[1]) if fidelities[1] else None

@@ -1,5 +1,7 @@
 """The regrets of a batch of actions, at less than the cost of a step."""
 
+from typing import Any
+
 import numpy as np
 
 from repeater_gym.exact.building.transitions import DELIVERED, _outcomes, reward_by_age
@@ -40,7 +42,7 @@ class Regrets:
         if count := _recall(*cache, states, flags, idle, width, regrets, misses):
             best = self.optimum
             tables = best._action_table, best._slot_table, best._values
-            known = self._chain, flags.shape[1], self._rewards, self._gain
+            known: Any = self._chain, flags.shape[1], self._rewards, self._gain
             row = _work_out(*cache, *known, *tables, width, regrets, misses, count)
             if row != MISSING:
                 raise ValueError(

@@ -9,13 +9,14 @@ import numpy as np
 
 from repeater_gym.agents.agent import Agent
 from repeater_gym.agents.intake.dispatch import as_agent
-from repeater_gym.chain import Chain, ages_are_summed, noise_for
+from repeater_gym.chain import Chain, ages_are_summed, delivered_state, noise_for
 from repeater_gym.exact.building.transitions import DELIVERED, Rows, delivery_ages, reward_by_age
 from repeater_gym.exact.scoring import distribution
 from repeater_gym.exact.scoring.paths import closed_classes, leads_to
 from repeater_gym.exact.scoring.reach import Reached, explore
 from repeater_gym.exact.solving.gain import rate_of, rounding
 from repeater_gym.exact.solving.markov import MarkovChain
+from repeater_gym.fidelity import Noise
 from repeater_gym.support import checks
 from repeater_gym.support.progress import Progress
 
@@ -52,25 +53,29 @@ class Evaluation:
         """A proven bound on the absolute error of `rate`."""
         return self._rate[1]
 
-    def fidelity(self, *, f_new: float | None = None, tau: float | None = None) -> float:
+    def fidelity(
+        self, *, f_new: float | None = None, tau: float | None = None, noise: Noise | None = None
+    ) -> float:
         """The exact mean fidelity of what is delivered, on a chain with summed ages and a cutoff.
 
-        `f_new` and `tau` are by default those of the chain's objective.
+        It takes `f_new` and `tau`, or else `noise`. By default they are the chain's objective's.
         """
         chain = self.chain
-        if not (ages_are_summed(chain) or chain.cutoff == 0 or chain.n == 2):
+        state = delivered_state(chain, noise_for(chain, f_new, tau, noise))
+        if not (
+            ages_are_summed(chain) or chain.cutoff == 0 or chain.n == 2 or state.tau == math.inf
+        ):
             lack = "no cutoff" if chain.cutoff is None else "the paper's ages"
             raise ValueError(
                 f"The chain has {lack}, "
                 'so its states do not tell a fidelity. Give swap_age="sum" and a cutoff, or '
                 "estimate it with simulate(chain, policy, f_new=..., tau=...).fidelities."
             )
-        noise = noise_for(chain, f_new, tau)
         rows = self._markov.rows
         if not len(ends := np.flatnonzero(rows.to < 0)):
             raise ValueError("The policy never delivers, so nothing has a fidelity.")
         probabilities = self._visits[rows.owners()[ends]] * rows.probability[ends]
-        fidelities = noise.delivered_fidelity(chain.n, DELIVERED - rows.to[ends])
+        fidelities = state.fidelity(DELIVERED - rows.to[ends])
         return float(probabilities @ fidelities / probabilities.sum())
 
     @cached_property

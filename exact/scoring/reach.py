@@ -3,14 +3,17 @@
 It is a breadth-first search. Mirror images are kept apart, since a policy need not be symmetric.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from repeater_gym.agents.agent import Agent
+from repeater_gym.agents.builtin.compiled import TABLE
 from repeater_gym.chain import Chain
 from repeater_gym.exact import memory
 from repeater_gym.exact.building.numbering import KeyNumbering
+from repeater_gym.exact.building.paced_states import paces
 from repeater_gym.exact.building.states import check_keys_fit
 from repeater_gym.exact.building.transitions import (
     Rows,
@@ -57,12 +60,17 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
     certain = parameters_of(chain).p == 1
     sure = sum(1 << int(segment) for segment in np.flatnonzero(certain))
     # Whatever the policy, the first slot has every pattern, and lone links get every age.
-    unsure, lone = int(sum(~certain)), int(sum(~certain[::2]))
-    budget.expect(max(2**unsure, (chain.cutoff or 0) ** lone))
+    lone = (
+        len(ages)
+        for ages, p_is_1 in zip(_lone_ages(chain)[::2], certain[::2], strict=True)
+        if not p_is_1
+    )
+    budget.expect(max(2 ** int(sum(~certain)), math.prod(lone)))
 
     slots, decisions = KeyNumbering(), KeyNumbering()
     slots.number(np.zeros(1, np.int64))
-    if chain.cutoff and chain.n > 2 and not (sure or chain.discard):
+    may_drop = chain.discard and not (agent.compiled and agent.compiled[0] < TABLE)
+    if chain.cutoff and chain.n > 2 and not (sure or may_drop):
         slots.number(_lone_links(chain))  # else the search would take a round for each age
     generate, act, finish = [], [], []
     expanded = 0
@@ -85,11 +93,17 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
     )
 
 
+def _lone_ages(chain: Chain) -> list[range]:
+    """For each segment, the ages that its own link has at the ends of slots, if it only waits."""
+    cutoff = chain.cutoff or 0
+    return [range(0, cutoff - step + 1, step or cutoff + 1) for step in paces(chain)]
+
+
 def _lone_links(chain: Chain) -> np.ndarray:
     """The slot states with one short link. No policy can swap there, so every policy gets there."""
-    width, ages = field_width(chain), np.arange(chain.cutoff or 0)
+    width, ages = field_width(chain), [np.array(one, np.int64) for one in _lone_ages(chain)]
     return np.concatenate(
-        [link_key(k, k + 1, 0, width) + (ages << (k * width + 1)) for k in range(chain.n - 1)]
+        [link_key(k, k + 1, 0, width) + (ages[k] << (k * width + 1)) for k in range(chain.n - 1)]
     )
 
 

@@ -241,8 +241,7 @@ def improve_oldest_first(
 ) -> None:
     """A Gauss–Seidel backup of the states of these ranks of age, from the oldest links down.
 
-    Each state sees the new values of older ones. `reward` is by slot state, less the gain. It needs
-    a cutoff, with which the j-th outcome of generation is the j-th decision state.
+    Each state sees the new values of older ones. `reward` is by slot state, less the gain.
     """
     start = model.states.start
     for rank in range(high - 1, max(low, 1) - 1, -1):
@@ -250,9 +249,10 @@ def improve_oldest_first(
         for x in members:
             if x < len(reward):
                 total = reward[x]
-                for d in range(start[x], start[x + 1]):
+                for j in range(start[x], start[x + 1]):
+                    d = model.states.decided[j]
                     policy[d], lower, upper = _greedy_action(model, values, d, policy[d])
-                    total += model.probability[d] * (lower + upper) / 2
+                    total += model.probability[j] * (lower + upper) / 2
                 values.bias[x] = total
         for x in members:
             _expectation(model, values, x)

@@ -17,9 +17,14 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.chain import Chain, is_symmetric
-from repeater_gym.exact.building.options import actions_of
+from repeater_gym.exact.building.rescues import all_actions_of
 from repeater_gym.exact.building.structure import Edges, by_age, structure_of
-from repeater_gym.exact.building.transitions import Rows, generation_probabilities, starts_of
+from repeater_gym.exact.building.transitions import (
+    Rows,
+    generation_probabilities,
+    must_act,
+    starts_of,
+)
 from repeater_gym.exact.solving import bellman
 from repeater_gym.exact.solving.discount import with_stops
 from repeater_gym.exact.solving.gain import (
@@ -60,7 +65,7 @@ class Search:
             chain.n - 2,
             gamma * generation_probabilities(chain, states.start, states.free),
             bellman.run_probability_table(parameters_of(chain).p_s),
-            (states.free == 0) & (chain.cutoff is None),
+            must_act(chain, states.slots, states.free),
         )
         self._work = np.empty(count), np.empty(count), np.empty(count, np.int32)
         self._runs, self._q_bounds = np.empty(count, np.int8), np.empty((len(states.decisions), 2))
@@ -86,9 +91,14 @@ class Search:
         decisions, paths = structure.states.decisions, structure.graph.paths
 
         def read(low: int, high: int) -> None:
-            part = slice(low, high)
-            actions[part] = actions_of(
-                structure.shape, decisions[part], paths[part], structure.keys, self._policy[part]
+            part, chain = slice(low, high), self._chain
+            actions[part] = all_actions_of(
+                chain,
+                structure.shape,
+                decisions[part],
+                paths[part],
+                structure.keys,
+                self._policy[part],
             )
 
         self._over(read, len(actions), _STATES_PER_PIECE // 4)

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from repeater_gym.chain import Chain, fields_of, flag_count
+from repeater_gym.chain import Chain, fields_of, flag_count, is_known_to_0_2
 from repeater_gym.exact import memory
 from repeater_gym.slot.keys import field_width, fits_in_key
 from repeater_gym.support import files
 
 T = TypeVar("T")
 
-FORMAT = 2  # a chain that release 0.1 knows is still written as format 1, which it can open
+FORMAT = 3  # a chain that an earlier release knows is written in its format, which it can open
 KIND = "repeater-gym solution"
 
 _ARRAYS = {"slots": np.int64, "values": np.float64, "decisions": np.int64, "actions": np.int32}
@@ -53,7 +53,7 @@ def write_archive(
 
 
 def _format_for(chain: Chain) -> int:
-    return 2 if chain.swap_age == "sum" else 1
+    return FORMAT if not is_known_to_0_2(chain) else 2 if chain.swap_age == "sum" else 1
 
 
 def read(path: files.PathLike, reader: Callable[[Stored], T]) -> T:

@@ -1,32 +1,45 @@
 """The options that describe a chain. A field added here appears in each command that takes one."""
 
 import inspect
-import math
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import wraps
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
-from repeater_gym.chain import Chain, ages_are_summed
 from repeater_gym.cli import parsing
-from repeater_gym.fidelity import SWAP_AGES, SecretKey, checked_noise, cutoff_for_fidelity
-from repeater_gym.hardware import Hardware
-from repeater_gym.support import checks
+from repeater_gym.cli.config import Config
 
 Text = str | None
 
-_CHAIN, _FIDELITY, _HARDWARE = "The chain", "Fidelity and secret key", "Hardware"
+_CHAIN, _NOISE, _HARDWARE = "The chain", "Fidelity and secret key", "Hardware"
 
 # Each of these is refused beside any of the flags that follow it, for the reason at the end.
-_CLASHES = (
-    ("p", ("km", "efficiency", "loss"), "--km and --efficiency stand in for --p"),
+CLASHES = (
+    (
+        "p",
+        ("km", "total_km", "efficiency", "loss", "attenuation_km"),
+        "--km and --efficiency stand in for --p",
+    ),
+    ("km", ("total_km",), "--total-km stands in for --km"),
+    ("loss", ("attenuation_km",), "--attenuation-km stands in for --loss"),
+    ("coherence", ("t2", "t1"), "--t2 and --t1 stand in for --coherence"),
     ("tau", ("coherence",), "--coherence stands in for --tau"),
+    ("tau", ("t2", "t1", "measure_ends"), "--tau goes with --tau-z and --ageing, in slots"),
+    ("tau_z", ("coherence", "t2", "t1"), "--t1 stands in for --tau-z"),
+    ("ageing", ("coherence", "t2", "t1", "measure_ends"), "the memories' times set the ageing"),
     ("f_min", ("cutoff",), "--f-min sets the cutoff"),
     ("f_min", ("key",), "for key, each delivery counts by its own fidelity"),
 )
+_PARSERS: dict[str, Callable[[str, str], Any]] = {
+    "cutoff": parsing.cutoff,
+    "ageing": parsing.whole_numbers,
+    **dict.fromkeys(("p", "p_s", "km", "efficiency", "f_new", "swap_quality"), parsing.one_or_each),
+    **dict.fromkeys(("tau", "tau_z"), parsing.lifetime_in_slots),
+    **dict.fromkeys(("coherence", "slot", "herald"), parsing.seconds),
+    **dict.fromkeys(("t2", "t1"), parsing.seconds_by_node),
+}
 
 
 def _flag(panel: str, flag: str, metavar: str | None, text: str, default: Any = False) -> Any:
@@ -35,21 +48,6 @@ def _flag(panel: str, flag: str, metavar: str | None, text: str, default: Any = 
 
 def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What the flags describe: a chain, and the terms in which its figures are reported.
-
-    Attributes:
-        noise: `f_new` and `tau`, if they are known.
-        slot: A slot in seconds, likewise.
-    """
-
-    chain: Chain
-    noise: dict[str, float] | None = None
-    slot: float | None = None
-    hardware: Hardware | None = None
 
 
 @dataclass(frozen=True)
@@ -64,161 +62,77 @@ class ChainOptions:
         Text, _flag(_CHAIN, "--p-s", "P", "Swap success probability. Uneven: 0.5,1,0.7", "0.5")
     ] = None
     cutoff: Annotated[
-        Text, _flag(_CHAIN, "--cutoff", "SLOTS", "The age at which links drop, or none.", "2")
+        Text, _flag(_CHAIN, "--cutoff", "AGE", "Links drop at it: slots, 50ms, or none.", "2")
     ] = None
     discard: Annotated[bool, _flag(_CHAIN, "--discard", None, "Let the agent drop links.")] = False
     swap_age: Annotated[
         Text, _flag(_CHAIN, "--swap-age", "max|sum", "How a swap combines links' ages.", "max")
     ] = None
-    f_new: Annotated[Text, _flag(_FIDELITY, "--f-new", "F", "The fidelity of a new link.")] = None
-    tau: Annotated[Text, _flag(_FIDELITY, "--tau", "SLOTS", "A stored pair's lifetime.")] = None
+    ageing: Annotated[
+        Text, _flag(_CHAIN, "--ageing", "K,K,…", "How fast each node's memories decay: 0,1,1,0")
+    ] = None
+    delay: Annotated[
+        Text, _flag(_CHAIN, "--delay", "SLOTS", "For news of a swap to cross a segment.", "0")
+    ] = None
+    f_new: Annotated[
+        Text, _flag(_NOISE, "--f-new", "F", "A new link's fidelity. Uneven: 0.99,0.98")
+    ] = None
+    tau: Annotated[Text, _flag(_NOISE, "--tau", "SLOTS", "A stored pair's lifetime.")] = None
+    tau_z: Annotated[
+        Text, _flag(_NOISE, "--tau-z", "SLOTS", "The same in Z: inf for dephasing.", "--tau")
+    ] = None
+    swap_quality: Annotated[
+        Text, _flag(_NOISE, "--swap-quality", "Q", "That a swap adds no noise. Uneven: 1,0.99", "1")
+    ] = None
     f_min: Annotated[
-        Text, _flag(_FIDELITY, "--f-min", "F", "In place of --cutoff: least delivered fidelity.")
+        Text, _flag(_NOISE, "--f-min", "F", "In place of --cutoff: least delivered fidelity.")
     ] = None
     key: Annotated[
-        bool, _flag(_FIDELITY, "--key", None, "Aim for secret key, with summed ages and discards.")
+        bool, _flag(_NOISE, "--key", None, "Aim for secret key, with summed ages and discards.")
     ] = False
     km: Annotated[
         Text, _flag(_HARDWARE, "--km", "KM", "In place of --p: a segment's length. Uneven: 20,35")
+    ] = None
+    total_km: Annotated[
+        Text, _flag(_HARDWARE, "--total-km", "KM", "In place of --km: the whole chain's length.")
     ] = None
     efficiency: Annotated[
         Text, _flag(_HARDWARE, "--efficiency", "P", "With --km: p, if the fibre lost nothing.")
     ] = None
     loss: Annotated[Text, _flag(_HARDWARE, "--loss", "DB", "Fibre loss, in dB/km.", "0.2")] = None
-    coherence: Annotated[
-        Text, _flag(_HARDWARE, "--coherence", "SECONDS", "In place of --tau: the same in seconds.")
+    attenuation_km: Annotated[
+        Text, _flag(_HARDWARE, "--attenuation-km", "KM", "In place of --loss: light falls to 1/e.")
     ] = None
     slot: Annotated[
-        Text, _flag(_HARDWARE, "--slot", "SECONDS", "From one attempt to the next.", "km / 200,000")
+        Text, _flag(_HARDWARE, "--slot", "TIME", "Between attempts: 1e-4 or 100us.", "km / 200,000")
     ] = None
+    coherence: Annotated[
+        Text, _flag(_HARDWARE, "--coherence", "TIME", "In place of --tau: the same in seconds.")
+    ] = None
+    t2: Annotated[
+        Text, _flag(_HARDWARE, "--t2", "TIME", "Or one memory's T2. By node: 1s,100ms,1s")
+    ] = None
+    t1: Annotated[
+        Text, _flag(_HARDWARE, "--t1", "TIME", "One memory's T1: inf for dephasing.", "--t2")
+    ] = None
+    herald: Annotated[
+        Text, _flag(_HARDWARE, "--herald", "TIME", "A new link's wait for its herald.", "0")
+    ] = None
+    measure_ends: Annotated[
+        bool, _flag(_HARDWARE, "--measure-ends", None, "The end nodes measure at once.")
+    ] = False
 
-    def setting(
-        self, base: Chain | None = None, reports: Callable[[Chain], bool] = lambda chain: False
-    ) -> Setting:
-        """`base`, by default the default chain, with whatever the flags change.
+    def has(self, *names: str) -> bool:
+        """Whether any of these was given."""
+        return any(getattr(self, name) not in (None, False) for name in names)
 
-        `reports` tells whether the command can report the fidelity that a chain delivers.
-        """
-        self._check_together()
-        hardware = self._hardware()
-        chain = self._plain_chain(base or Chain(), hardware)
-        key = base.objective if base else None
-        noise = vars(key).copy() if key else {}
-        if self.f_new is not None:
-            noise["f_new"] = self._number("f_new")
-        if self.tau is not None or (hardware and hardware.coherence):
-            noise["tau"] = hardware.tau if hardware and hardware.coherence else self._number("tau")
-        if self.key or key:
-            chain = self._key_chain(chain, noise, keep_states=bool(base and ages_are_summed(base)))
-        elif self.f_min is not None:
-            _check_whole(noise, "--f-min")
-            f_min, rule = self._number("f_min"), chain.swap_age
-            longest = cutoff_for_fidelity(n=chain.n, f_min=f_min, swap_age=rule, **noise)
-            chain = replace(chain, cutoff=longest)
-        elif self.f_new is not None or self.tau is not None:
-            if len(noise) < 2 or not reports(chain):
-                raise ValueError(_spare_noise("--tau" if self.f_new is None else "--f-new"))
-        elif noise and self.cutoff is None and base is None:
-            warnings.warn(
-                f"--coherence changes nothing here: the cutoff is {chain.cutoff} slots. "
-                "Give --cutoff, or --f-new with --f-min or --key.",
-                stacklevel=2,
-            )
-        return Setting(
-            chain,
-            vars(checked_noise(**noise)) if len(noise) == 2 else None,
-            hardware.slot if hardware else None,
-            None if self.km is None else hardware,
-        )
-
-    def _has(self, name: str) -> bool:
-        return getattr(self, name) not in (None, False)
-
-    def _number(self, name: str) -> Any:
-        text = getattr(self, name)
-        if name in ("tau", "coherence") and text.strip().lower() in ("inf", "infinity"):
-            return math.inf
-        return PARSERS.get(name, parsing.number)(flag_of(name), text)
-
-    def _check_together(self) -> None:
-        for name, others, reason in _CLASHES:
-            for other in filter(self._has, others if self._has(name) else ()):
-                raise ValueError(
-                    f"Both {flag_of(name)} and {flag_of(other)} were given, but {reason}. "
-                    "Give one or the other."
-                )
-        for name, needs in (("km", "efficiency"), ("efficiency", "km"), ("loss", "km")):
-            if self._has(name) and not self._has(needs):
-                raise ValueError(
-                    f"{flag_of(name)} was given without {flag_of(needs)}. "
-                    "Give both --km and --efficiency, as in --km 20 --efficiency 0.01."
-                )
-        if self._has("coherence") and not (self._has("km") or self._has("slot")):
-            raise ValueError(
-                "--coherence is in seconds, but nothing says how long a slot is. "
-                "Give --km and --efficiency, or --slot. Or give --tau, in slots."
-            )
-
-    def _hardware(self) -> Hardware | None:
-        names = ("km", "efficiency", "coherence", "slot", "loss")
-        given = {name: self._number(name) for name in filter(self._has, names)}
-        return Hardware(**{"km": 0, "efficiency": 1} | given) if given else None
-
-    def _plain_chain(self, base: Chain, hardware: Hardware | None) -> Chain:
-        given = {
-            name: self._number(name) for name in filter(self._has, ("n", "p", "p_s", "cutoff"))
+    def values(self, *names: str) -> dict[str, Any]:
+        """The numbers of those of these flags that were given."""
+        return {
+            name: _PARSERS.get(name, parsing.number)(flag_of(name), getattr(self, name))
+            for name in names
+            if self.has(name)
         }
-        if self.swap_age is not None:
-            given["swap_age"] = checks.one_of("--swap-age", self.swap_age, SWAP_AGES)
-        if hardware and self.km is not None:
-            given["p"], segments = hardware.p, checks.nodes(given.get("n", base.n)) - 1
-            for name in ("km", "efficiency"):
-                if isinstance(values := getattr(hardware, name), tuple) and len(values) != segments:
-                    raise ValueError(
-                        f"{flag_of(name)} has {len(values)} values, but the chain has {segments} "
-                        "segments. Give one for all, or one for each. Write decimals with a point."
-                    )
-        return replace(base, **given, discard=base.discard or self.discard, objective=None)
-
-    def _key_chain(self, chain: Chain, noise: dict[str, float], keep_states: bool) -> Chain:
-        """`keep_states` is for a file's chain: its policy acts only on the states that it knows."""
-        if self.f_min is not None:
-            raise ValueError("--f-min was given, but the file's chain is for key. Leave it out.")
-        if self.swap_age is not None and chain.swap_age == "max":
-            raise ValueError("--swap-age is max, but --key needs summed ages. Leave it out.")
-        if chain.cutoff is None and self.cutoff is not None:
-            raise ValueError(
-                "--cutoff is none, but --key needs ages. Leave it out: no cutoff gives more key "
-                "than the one that --key then takes."
-            )
-        _check_whole(noise, "--key")
-        if keep_states:
-            return replace(chain, objective=SecretKey(**noise))
-        cutoff = None if self.cutoff is None else chain.cutoff
-        return Chain.for_key(chain.n, chain.p, chain.p_s, cutoff=cutoff, **noise)
-
-
-PARSERS: dict[str, Callable[[str, str], Any]] = {
-    "cutoff": parsing.cutoff,
-    **dict.fromkeys(("p", "p_s", "km", "efficiency"), parsing.probabilities),
-}
-
-
-def _check_whole(noise: dict[str, float], wanting: str) -> None:
-    flags = {"f_new": "--f-new", "tau": "--tau (or --coherence)"}
-    if lacking := [flag for name, flag in flags.items() if name not in noise]:
-        raise ValueError(
-            f"{wanting} was given without {' and '.join(lacking)}. "
-            f"Give all three of {wanting}, --f-new and --tau."
-        )
-
-
-def _spare_noise(flag: str) -> str:
-    return (
-        f"{flag} changes nothing here. For a cutoff give all three of --f-new, --tau and --f-min, "
-        "or for secret key --f-new, --tau and --key. With just the first two, simulate reports "
-        "the fidelity, as an exact solve and evaluate do with --swap-age sum."
-    )
 
 
 def with_flags(
@@ -228,14 +142,29 @@ def with_flags(
     shown: list[inspect.Parameter] = []
     for own in inspect.signature(command).parameters.values():
         shown += flags.values() if own.name == "given" else [own]
+    for name, kind, default in (("config", Config, None), ("context", Context, None)):
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        shown.append(inspect.Parameter(name, keyword, default=default, annotation=kind))
 
     @wraps(command)
-    def run(**arguments: Any) -> None:
-        command(given=gather(**{name: arguments.pop(name) for name in flags}), **arguments)
+    def run(context: Context, config: Any, **arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in flags}
+        command(given=gather(**given | _overridden(context, given)), **arguments)
 
     run.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
     run.__annotations__ = {one.name: one.annotation for one in shown}
     return run
+
+
+def _overridden(context: Context, given: dict[str, Any]) -> dict[str, Any]:
+    """A typed option also wins over those in a file that say the same in another way."""
+    sources = {name: getattr(context.get_parameter_source(name), "name", "") for name in given}
+    pairs = [(name, other) for name, others, _ in CLASHES for other in others]
+    return {
+        lost: getattr(ChainOptions, lost)
+        for typed, lost in (*pairs, *(pair[::-1] for pair in pairs))
+        if (sources[typed], sources[lost]) == ("COMMANDLINE", "DEFAULT_MAP")
+    }
 
 
 def takes_chain(command: Callable[..., None]) -> Callable[..., None]:

@@ -5,9 +5,8 @@ import warnings
 from typing import Any
 
 from repeater_gym import exact
-from repeater_gym.chain import fields_of
 from repeater_gym.cli import output, tables
-from repeater_gym.cli.chain_options import Setting
+from repeater_gym.cli.settings import Setting
 from repeater_gym.exact.solving.gain import PrecisionError
 
 
@@ -19,7 +18,7 @@ def report(setting: Setting, near: exact.Approximation, json: bool) -> None:
         record["swap_asap"] = plain and (
             _figures(setting, plain) | {"cutoff": plain.chain.cutoff, "gap": _gap(near, plain)}
         )
-        output.print_json(record | {"chain": fields_of(near.chain)})
+        output.print_json(record | output.chain_record(setting))
         return
     rows = [_row(setting, "optimal", near, near.proven)]
     if near.simulation:
@@ -76,4 +75,4 @@ def _comparison(near: exact.Approximation, plain: exact.Estimate) -> str:
     else:
         note = "Any gain over swap-asap is too small for these estimates to tell."
     best = f" Cutoff {plain.chain.cutoff} is about swap-asap's own best."
-    return note + best * bool(near.chain.objective)
+    return note + best * bool(near.chain.objective and near.chain.cutoff)

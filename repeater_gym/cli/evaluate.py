@@ -1,15 +1,18 @@
 """`repeater-gym evaluate`."""
 
+import secrets
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from repeater_gym import exact
 from repeater_gym.chain import ages_are_summed
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output, policy_options, scores, tables
+from repeater_gym.cli import output, parsing, policy_options, scores, tables
 from repeater_gym.cli.chain_options import ChainOptions, takes_chain
+from repeater_gym.cli.settings import Setting, setting_of
+from repeater_gym.exact.solving.solver import optimum_of
 from repeater_gym.support import checks
 
 
@@ -18,6 +21,13 @@ def evaluate(
     policy: policy_options.Policy,
     given: ChainOptions,
     mistakes: Annotated[int, Option(metavar="K", help="Draw the K costliest mistakes.")] = 0,
+    by_play: Annotated[
+        bool, Option("--by-play", help="Estimate the gap from regrets. It may have a memory.")
+    ] = False,
+    steps: Annotated[
+        str | None, Option(metavar="N", help="With --by-play: the slots.", show_default="1e6")
+    ] = None,
+    seed: shared.Seed = None,
     action_mode: policy_options.ActionMode = None,
     observation: policy_options.Observation = None,
     stochastic: policy_options.Stochastic = False,
@@ -25,19 +35,22 @@ def evaluate(
 ) -> None:
     """Score a policy exactly. A file's own chain fills in the chain options that you leave out."""
     checks.whole("--mistakes", mistakes, 0)
+    if by_play and mistakes:
+        raise ValueError("Both --by-play and --mistakes were given. Only an exact score has those.")
+    if not by_play and (steps is not None or seed is not None):
+        flag = "--seed" if steps is None else "--steps"
+        raise ValueError(f"{flag} was given without --by-play, and an exact score draws nothing.")
     opened = policy_options.opened(policy)
-    setting = given.setting(opened.chain, reports=ages_are_summed)
+    setting = setting_of(given, opened.chain, reports=ages_are_summed)
     chain = setting.chain
     solved = isinstance(opened.policy, exact.Solution) and opened.chain == chain
+    options: dict[str, Any] = {"action_mode": action_mode, "observation": observation}
+    options |= {"optimum": opened.policy if solved else None, "deterministic": not stochastic}
+    if by_play:
+        _by_play(setting, opened, parsing.budget(steps) or 10**6, seed, options, json)
+        return
     with opened.running():
-        score = exact.score(
-            chain,
-            opened.policy,
-            optimum=opened.policy if solved else None,
-            action_mode=action_mode,
-            observation=observation,
-            deterministic=not stochastic,
-        )
+        score = exact.score(chain, opened.policy, **options)
     assumptions = opened.assumptions(chain, score.assumptions)
     if json:
         record = output.score_record(setting, score)
@@ -52,3 +65,36 @@ def evaluate(
     tables.print_notes(assumptions)
     if mistakes:
         output.print_mistakes(chain, score.mistakes, mistakes)
+
+
+def _by_play(
+    setting: Setting,
+    opened: policy_options.Opened,
+    steps: int,
+    seed: int | None,
+    options: dict[str, Any],
+    json: bool,
+) -> None:
+    chain, seed = setting.chain, secrets.randbelow(10**6) if seed is None else seed
+    with opened.running():
+        found = exact.estimate_gap(
+            chain, opened.policy, steps, seed, noise=setting.noise, **options
+        )
+    best = options["optimum"] or optimum_of(chain)
+    assumptions = opened.assumptions(chain, found.assumptions)
+    if json:
+        record = asdict(found) | {"estimate": True, "seed": seed, "assumptions": assumptions}
+        record |= {"optimal": best.delivery_time, "optimal_rate": best.rate, "policy": opened.name}
+        output.print_json(record | output.chain_record(setting))
+        return
+    rows = [{"policy": "optimal", **output.cells(setting, output.optimal_figures(setting, best))}]
+    names = opened.name, "  95% from", "  95% to"
+    for name, gap in zip(names, (found.gap, *found.interval), strict=True):
+        figures = output.figures(setting, best.delivery_time * (1 + gap), best.rate / (1 + gap))
+        cells = output.cells(setting, figures, 5)
+        if chain.objective:  # whose gap does not tell its delivery time
+            cells = {unit: cells[unit] for unit in [output.rate_name(setting)]}
+        rows.append({"policy": name, **cells, "gap": f"{gap:.3%}".replace("inf%", "inf")})
+    tables.print_table(output.title(setting), rows)
+    note = f"An estimate from the regrets of {steps:,} slots of play, with --seed {seed}."
+    tables.print_notes([note, *assumptions])

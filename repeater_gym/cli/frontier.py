@@ -11,13 +11,14 @@ import numpy as np
 from typer import Option
 
 from repeater_gym import exact
-from repeater_gym.chain import fields_of
+from repeater_gym.chain import delivered_state, fields_of
 from repeater_gym.cli import options as shared
 from repeater_gym.cli import output, tables
-from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
+from repeater_gym.cli.chain_options import ChainOptions, takes_chain
+from repeater_gym.cli.settings import Setting, setting_of
 from repeater_gym.drawing.formatting import percent
 from repeater_gym.exact.solving.gain import PrecisionError
-from repeater_gym.fidelity import secret_fraction
+from repeater_gym.fidelity import noise_fields
 from repeater_gym.support import files
 from repeater_gym.support.progress import Progress
 
@@ -36,16 +37,16 @@ def frontier(
     json: shared.Json = False,
 ) -> None:
     """Trace the Pareto frontier of rate and fidelity. It needs --f-new and --tau, and sums ages."""
-    if given.f_new is None or (given.tau is None and given.coherence is None):
+    if not (given.has("f_new") and given.has("tau", "coherence", "t2")):
         raise ValueError("A frontier needs both --f-new and --tau (or --coherence). Give them.")
-    setting = replace(given, swap_age=given.swap_age or "sum").setting(reports=lambda chain: True)
+    setting = setting_of(replace(given, swap_age=given.swap_age or "sum"), None, lambda chain: True)
     assert setting.noise
     if out:
         from repeater_gym.drawing import plots
 
         for name in _FILES:
             files.check_writable(out / name)
-    front = exact.frontier(setting.chain, f_new=setting.noise["f_new"], tau=setting.noise["tau"])
+    front = exact.frontier(setting.chain, noise=setting.noise)
     points = [_point(setting, one.rate, one.fidelity) for one in front.points]
     best, plain = points[front.points.index(front.best_key)], [*_swap_asap(setting)]
     rival = max(plain, key=lambda point: (point["key_rate"], point["rate"]))
@@ -58,14 +59,16 @@ def frontier(
         plots.save(plots.frontier(ours, theirs, rival["cutoff"], unit), out / _FILES[2], 200)
         print(f"Wrote {', '.join(str(out / name) for name in _FILES)}", file=sys.stderr)
     if json:
-        record = {"points": points, "best_key": best, "swap_asap": rival, **setting.noise}
+        record = {"points": points, "best_key": best, "swap_asap": rival}
+        record |= noise_fields(setting.noise)
         output.print_json(record | {"chain": fields_of(setting.chain)})
     else:
         _print_points(setting, points, best, rival)
 
 
 def _point(setting: Setting, rate: float, fidelity: float) -> Point:
-    point = {"rate": rate, "fidelity": fidelity, "key_rate": rate * secret_fraction(fidelity)}
+    bits = delivered_state(setting.chain, setting.noise).pooled_key_bits(fidelity)
+    point = {"rate": rate, "fidelity": fidelity, "key_rate": rate * bits}
     if slot := setting.slot:
         point |= {f"{name}_per_second": point[name] / slot for name in ("rate", "key_rate")}
         point["seconds"] = slot / rate
@@ -78,11 +81,12 @@ def _swap_asap(setting: Setting) -> Iterator[Point]:
     with Progress() as bar:
         for cutoff in range(longest + 1):
             bar.update("Evaluating swap-asap", cutoff / (longest + 1))
+            cutoff = None if setting.chain.cutoff is None else cutoff  # type: ignore[assignment]
             chain = replace(setting.chain, cutoff=cutoff, objective=None)
             # At a short cutoff, deliveries may be too rare to be counted.
-            with suppress(*[PrecisionError] * (cutoff < longest)):
+            with suppress(*[PrecisionError] * (cutoff != setting.chain.cutoff)):
                 result = exact.evaluate(chain, "swap-asap", progress=False)
-                fidelity = result.fidelity(**setting.noise or {})
+                fidelity = result.fidelity(noise=setting.noise)
                 yield {"cutoff": cutoff} | _point(setting, result.rate, fidelity)
 
 
@@ -110,11 +114,18 @@ def _print_points(setting: Setting, points: list[Point], best: Point, rival: Poi
     notes = [f"These are {len(shown)} of {len(points)} points. --out and --json give them all."]
     notes *= len(shown) < len(points)
     if rival["key_rate"]:
-        gain = percent(max(round(best["key_rate"] / rival["key_rate"] - 1, 8), 0))
+        gain = round(best["key_rate"] / rival["key_rate"] - 1, 8)
         notes.append(
-            f"Key is pooled: it is that of the mean fidelity. The best is {gain} above "
-            f"swap-asap's. {output.swap_asap_note(rival['cutoff'])}"
+            f"Key is pooled: it is that of the mean state. The best is {percent(abs(gain))} "
+            f"{'below' if gain < 0 else 'above'} swap-asap's. "
+            + output.swap_asap_note(rival["cutoff"])
         )
+        if gain < 0:
+            notes.append(
+                f"Swap-asap wins because its shorter cutoff drops old links, which these policies "
+                f"must keep up to the chain's cutoff of {setting.chain.cutoff}. Give --discard, or "
+                "a shorter --cutoff."
+            )
     elif not best["key_rate"]:
         notes.append("No policy gives key at these fidelities.")
     if best["key_rate"] and not setting.chain.objective:

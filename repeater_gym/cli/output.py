@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from repeater_gym import exact
-from repeater_gym.chain import Chain, ages_are_summed, fields_of
+from repeater_gym.chain import Chain, fields_of, greatest_pace, tells_fidelity
 from repeater_gym.cli import tables
-from repeater_gym.cli.chain_options import Setting
+from repeater_gym.cli.settings import Setting
 from repeater_gym.drawing import render
 from repeater_gym.drawing.formatting import percent, slots
 from repeater_gym.exact import Evaluation, Mistake, Score
+from repeater_gym.fidelity import noise_fields
 from repeater_gym.slot import actions
 from repeater_gym.slot.links import Links, links_text
 
@@ -29,12 +30,55 @@ def _finite(value: Any) -> Any:
 
 
 def title(setting: Setting) -> str:
-    lines = [str(setting.chain)]
+    chain, lines = setting.chain, [str(setting.chain)]
     if lab := setting.hardware:
         lines.append(f"km={lab.km}, efficiency={lab.efficiency}, loss={lab.loss} dB/km")
-    if setting.slot:
-        lines.append(f"{lines.pop() + ': a' if lab else 'A'} slot is {setting.slot:g} s")
+    if slot := setting.slot:
+        lines.append(f"{lines.pop() + ': a' if lab else 'A'} slot is {slot:g} s")
+        if chain.cutoff is not None:
+            pace = greatest_pace(chain)
+            lines[-1] += f", and the cutoff {chain.cutoff // pace * slot:g} s"
+            lines[-1] += " at the greatest pace" * bool(chain.ageing)
+        lines.append(noise_line(setting))
     return tables.shortened("\n".join(lines))
+
+
+def noise_line(setting: Setting) -> str:
+    """The noise that was used, in a laboratory's terms."""
+    noise, ageing, slot = setting.noise, setting.chain.ageing, setting.slot or 1
+    if not noise:
+        return "Noise: none was assumed. A link is as good as new until its cutoff."
+
+    def times(tau: float) -> str:
+        each = [tau * slot / k if k else math.inf for k in ageing] if ageing else [2 * tau * slot]
+        inner = each[1:-1] if measured else each
+        return (
+            ", ".join(f"{time:.4g}" for time in (inner if len({*inner}) > 1 else inner[:1])) + " s"
+        )
+
+    measured = bool(ageing and len(ageing) > 2 and ageing[0] == ageing[-1] == 0)
+    memories = f"T2={times(noise.tau)}"
+    if noise.tau_z in (None, noise.tau):
+        memories = f"depolarizing memories with T1={memories}"
+    elif noise.tau_z == math.inf:
+        memories = f"dephasing memories with {memories}"
+    else:
+        memories = f"memories with {memories} and T1={times(noise.tau_z or 0)}"
+    parts = [
+        f"f_new={noise.f_new}",
+        memories if noise.tau < math.inf else "perfect memories",
+        "ends that measure at once" if measured else "ends that store their qubits",
+        "perfect swaps" if noise.swap_quality == 1 else f"swap quality {noise.swap_quality}",
+        f"a herald after {noise.herald * slot:g} s" if noise.herald else "no wait for a herald",
+    ]
+    return f"Noise: {'; '.join(parts)}."
+
+
+def chain_record(setting: Setting) -> dict[str, Any]:
+    """For JSON. A noise that only reports is no part of the chain."""
+    record: dict[str, Any] = {"chain": fields_of(setting.chain)}
+    reports = setting.noise and setting.slot and not setting.chain.objective
+    return record | ({"noise": noise_fields(setting.noise)} if reports and setting.noise else {})
 
 
 def rate_name(setting: Setting, key: bool | None = None) -> str:
@@ -71,23 +115,29 @@ def _rounded(time: float, digits: int) -> str:
 
 
 def exact_figures(setting: Setting, result: Evaluation) -> dict[str, float]:
-    known = setting.noise and ages_are_summed(result.chain) and result.delivery_time < math.inf
-    fidelity = result.fidelity(**setting.noise) if known and setting.noise else None
+    known = tells_fidelity(result.chain, setting.noise) and result.delivery_time < math.inf
+    fidelity = result.fidelity(noise=setting.noise) if known else None
     return figures(setting, result.delivery_time, result.rate, fidelity)
 
 
 def optimal_figures(setting: Setting, best: exact.Solution) -> dict[str, float]:
     record = figures(setting, best.delivery_time, best.rate)
-    if setting.noise and ages_are_summed(best.chain):
-        record["fidelity"] = exact.evaluate(best.chain, best).fidelity(**setting.noise)
+    if tells_fidelity(best.chain, setting.noise):
+        record["fidelity"] = exact.evaluate(best.chain, best).fidelity(noise=setting.noise)
     return record
 
 
 def swap_asap_name(setting: Setting, cutoff: int | None) -> str:
-    return f"swap-asap, cutoff {cutoff}" if setting.chain.objective else "swap-asap"
+    return (
+        f"swap-asap, cutoff {cutoff}"
+        if setting.chain.objective and cutoff is not None
+        else "swap-asap"
+    )
 
 
 def swap_asap_note(cutoff: int | None) -> str:
+    if cutoff is None:
+        return "Nothing decays, so swap-asap needs no cutoff."
     return f"Cutoff {cutoff} is swap-asap's own best, of those up to the chain's."
 
 
@@ -101,7 +151,7 @@ def score_record(setting: Setting, score: Score) -> dict[str, Any]:
         "optimal_rate": score.optimal_rate,
         "gap": score.gap,
         "error_bound": score.evaluation.error_bound,
-        "chain": fields_of(setting.chain),
+        **chain_record(setting),
     }
 
 

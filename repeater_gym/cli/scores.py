@@ -2,7 +2,7 @@
 
 from repeater_gym import exact
 from repeater_gym.cli import output, tables
-from repeater_gym.cli.chain_options import Setting
+from repeater_gym.cli.settings import Setting
 from repeater_gym.exact.comparison import best_swap_asap
 from repeater_gym.exact.scoring.gap import gap_between
 

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
-from repeater_gym.chain import fields_of
 from repeater_gym.cli import options as shared
 from repeater_gym.cli import output, parsing, policy_options, tables
 from repeater_gym.cli.chain_options import ChainOptions, takes_chain
+from repeater_gym.cli.settings import setting_of
 from repeater_gym.simulation import monte_carlo
 from repeater_gym.support.intervals import mean_interval
 
@@ -20,9 +20,7 @@ def simulate(
     policy: policy_options.Policy,
     given: ChainOptions,
     episodes: Annotated[str, Option(metavar="N", help="How many to play.")] = "10000",
-    seed: Annotated[
-        int | None, Option(metavar="S", help="Repeats a run.", show_default="a new one")
-    ] = None,
+    seed: shared.Seed = None,
     max_slots: Annotated[
         str | None, Option(metavar="N", help="Cut an episode short here.", show_default=False)
     ] = None,
@@ -36,9 +34,9 @@ def simulate(
     limit = {} if max_slots is None else {"max_slots": parsing.count("--max-slots", max_slots)}
     seed = secrets.randbelow(10**6) if seed is None else seed
     opened = policy_options.opened(policy)
-    setting = given.setting(opened.chain, reports=lambda chain: True)
+    setting = setting_of(given, opened.chain, reports=lambda chain: True)
     options: dict[str, Any] = {"action_mode": action_mode, "observation": observation}
-    options |= {"deterministic": not stochastic, **limit, **(setting.noise or {})}
+    options |= {"deterministic": not stochastic, "noise": setting.noise, **limit}
     with opened.running():
         run = monte_carlo.simulate(setting.chain, opened.policy, count, seed, **options)
     fidelity, *fidelity_interval = _mean_and_interval(run.fidelities)
@@ -48,7 +46,7 @@ def simulate(
         record |= {"interval": run.interval, "rate_interval": run.rate_interval}
         record |= {"fidelity_interval": fidelity_interval} if fidelity else {}
         record |= {"unfinished": run.unfinished, "episodes": count, "seed": seed, "estimate": True}
-        record |= {"chain": fields_of(setting.chain), "policy": opened.name}
+        record |= {**output.chain_record(setting), "policy": opened.name}
         output.print_json(record | {"assumptions": assumptions})
         return
     ends = zip(run.interval, run.rate_interval, fidelity_interval, strict=True)

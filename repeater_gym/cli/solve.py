@@ -9,11 +9,11 @@ from typing import Annotated
 from typer import Option
 
 from repeater_gym import exact
-from repeater_gym.chain import ages_are_summed, fields_of
+from repeater_gym.chain import ages_are_summed
 from repeater_gym.cli import estimates, output, parsing, tables
 from repeater_gym.cli import options as shared
-from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
-from repeater_gym.exact.approximation.coarsening import LEAST_CUTOFF
+from repeater_gym.cli.chain_options import ChainOptions, takes_chain
+from repeater_gym.cli.settings import Setting, setting_of
 from repeater_gym.exact.comparison import best_swap_asap
 from repeater_gym.exact.scoring.gap import gap_between
 from repeater_gym.support import checks, files
@@ -25,12 +25,8 @@ def solve(
     method: Annotated[
         str, Option(metavar="value|policy", help="Value or policy iteration.")
     ] = "value",
-    approximate: Annotated[
-        bool, Option("--approximate", help="Estimate it, for a cutoff too long to solve.")
-    ] = False,
-    max_cutoff: Annotated[
-        str | None, Option(metavar="SLOTS", help="With --approximate: the longest solved exactly.")
-    ] = None,
+    approximate: shared.Approximate = False,
+    max_cutoff: shared.MaxCutoff = None,
     out: Annotated[Path | None, Option(metavar="FILE.npz", help="Save the solution.")] = None,
     csv: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Write the policy as a table.")
@@ -38,14 +34,10 @@ def solve(
     json: shared.Json = False,
 ) -> None:
     """Find the optimal policy and its delivery time, with a proven bound, or estimate them."""
-    setting = given.setting(reports=lambda chain: ages_are_summed(chain) and not approximate)
+    setting = setting_of(given, reports=lambda chain: ages_are_summed(chain) and not approximate)
     if approximate and checks.one_of("--method", method, ("value", "policy")) != "value":
         raise ValueError("Both --method and --approximate were given. Leave --method out.")
-    if max_cutoff is not None and not approximate:
-        raise ValueError("--max-cutoff was given without --approximate. Give both, or --cutoff.")
-    longest = (
-        None if max_cutoff is None else parsing.count("--max-cutoff", max_cutoff, LEAST_CUTOFF)
-    )
+    longest = parsing.max_cutoff(max_cutoff, approximate)
     _check_paths(out, csv)
     if approximate:
         near = exact.approximate(setting.chain, max_cutoff=longest)
@@ -83,7 +75,7 @@ def _report(setting: Setting, best: exact.Solution, json: bool) -> None:
         if plain:
             beside = {"cutoff": plain.chain.cutoff, "gap": gap_between(plain, best)}
             record["swap_asap"] = output.exact_figures(setting, plain) | beside
-        output.print_json(record | {"chain": fields_of(best.chain)})
+        output.print_json(record | output.chain_record(setting))
         return
     row = {"policy": "optimal", **output.cells(setting, own)}
     if not plain:

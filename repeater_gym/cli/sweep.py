@@ -9,11 +9,13 @@ from typing import Annotated, Any, get_args
 
 from typer import Option
 
+from repeater_gym.chain import ages_are_summed
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output, parsing, tables
-from repeater_gym.cli.chain_options import ChainOptions, Setting, flag_of, with_flags
-from repeater_gym.drawing.formatting import percent, slots
+from repeater_gym.cli import output, parsing, settings, tables
+from repeater_gym.cli.chain_options import ChainOptions, flag_of, with_flags
+from repeater_gym.drawing.formatting import margin, percent, slots
 from repeater_gym.exact import grid
+from repeater_gym.support.errors import OutOfReachError, TooLargeError
 
 _ROWS_SHOWN = 40
 _INNERMOST = ("n", "cutoff", "p_s", "efficiency", "km", "p")  # the last changes from row to row
@@ -27,6 +29,10 @@ _NAMING = (
     "swap_age",
     "f_new",
     "tau",
+    "tau_z",
+    "swap_quality",
+    "herald",
+    "ageing",
     "slot_seconds",
 )
 
@@ -50,6 +56,8 @@ def sweep(
             metavar="FILE.csv", help="Gets each row at once. A second run does what is missing."
         ),
     ] = None,
+    approximate: shared.Approximate = False,
+    max_cutoff: shared.MaxCutoff = None,
     scheduler: shared.Scheduler = None,
     workers: shared.Workers = None,
     json: shared.Json = False,
@@ -62,7 +70,9 @@ def sweep(
     axes = [_texts(name, given[name]) for name in names]
     grid.check_size(math.prod(map(len, axes)))
     typed = (ChainOptions(**dict(zip(names, one, strict=True))) for one in itertools.product(*axes))
-    rows = grid.rows_for([_case(one.setting()) for one in typed], out, scheduler, workers)
+    longest = parsing.max_cutoff(max_cutoff, approximate)
+    cases = [_case(one)._replace(approximate=approximate, max_cutoff=longest) for one in typed]
+    rows = grid.rows_for(cases, out, scheduler, workers)
     if json:
         output.print_json({"rows": rows})
     else:
@@ -75,9 +85,17 @@ def _texts(name: str, given: Any) -> list[Any]:
     return parsing.spread(flag_of(name), given, needs_step=name not in ("n", "cutoff"))
 
 
-def _case(setting: Setting) -> grid.Case:
-    lab = setting.hardware
-    return grid.Case(setting.chain, setting.slot, *((lab.km, lab.efficiency) if lab else ()))
+def _case(given: ChainOptions) -> grid.Case:
+    setting, status = settings.described(given), None
+    try:
+        setting = settings.completed(given, setting, None, ages_are_summed)
+    except (OutOfReachError, TooLargeError) as error:
+        status = grid.status_of(error)
+    lab, noise = setting.hardware, setting.noise
+    km, efficiency = (lab.km, lab.efficiency) if lab else (None, None)
+    case = grid.Case(setting.chain, setting.slot, km, efficiency, noise)
+    case = case._replace(sets_cutoff=given.has("f_min"))
+    return case._replace(status=status, for_key=given.key) if status else case
 
 
 def _print_rows(rows: list[dict[str, Any]], out: Path | None) -> None:
@@ -89,10 +107,19 @@ def _print_rows(rows: list[dict[str, Any]], out: Path | None) -> None:
     title += f" ({', '.join(shared_by_all)})" * bool(shared_by_all)
     if len(shown) < len(rows):
         title += f". The first {len(shown)}:"
-    cells = [{name: tables.shortened(row[name]) for name in names} | _figures(row) for row in shown]
+    cells = [{name: _naming(row, name) for name in names} | _figures(row) for row in shown]
     tables.print_table(title, cells, len(names))
     if "swap_asap_cutoff" in rows[0]:
         tables.print_notes(["Swap-asap has its own best cutoff, of those up to the chain's."])
+    if any(row["status"] == grid.OUT_OF_REACH for row in rows):
+        tables.print_notes(["Out of reach: even new links give no key, or miss --f-min."])
+    if any(row["status"] == grid.ESTIMATE for row in rows):
+        tables.print_notes(["A row with an uncertainty is an estimate, and no proof."])
+
+
+def _naming(row: dict[str, Any], name: str) -> str:
+    unmade = name == "cutoff" and row["status"] == grid.OUT_OF_REACH
+    return "" if unmade else tables.shortened(row[name])
 
 
 def _telling_apart(rows: list[dict[str, Any]]) -> tuple[list[str], list[str]]:
@@ -105,7 +132,7 @@ def _telling_apart(rows: list[dict[str, Any]]) -> tuple[list[str], list[str]]:
     always = ("n", "km", "cutoff") if fibre else ("n", "p", "p_s", "cutoff")
     names, shared_by_all = [], []
     for name in _NAMING:
-        from_fibre = fibre and name in ("p", "tau", "slot_seconds")
+        from_fibre = fibre and name in ("p", "tau", "tau_z", "herald", "slot_seconds")
         if name not in always and kinds(name) == 1:
             if (value := rows[0].get(name)) is not None:
                 shared_by_all.append(f"{name}={tables.shortened(value)}")
@@ -116,9 +143,10 @@ def _telling_apart(rows: list[dict[str, Any]]) -> tuple[list[str], list[str]]:
 
 def _figures(row: dict[str, Any]) -> dict[str, str]:
     slot, solved = row.get("slot_seconds"), row["optimal"] is not None
+    digits = 4 if row["status"] == grid.ESTIMATE else 6
 
     def rate(name: str) -> str:
-        return tables.figure(row[name] / (slot or 1)) if solved else ""
+        return tables.figure(row[name] / (slot or 1), digits) if solved else ""
 
     if "swap_asap_cutoff" in row:
         cells = {f"key bits/{'s' if slot else 'slot'}": rate("optimal_rate") or row["status"]}
@@ -128,8 +156,12 @@ def _figures(row: dict[str, Any]) -> dict[str, str]:
         cells = {"optimal": slots(row["optimal"]) or row["status"]}
         cells["swap-asap"] = slots(row["swap_asap"])
     cells["advantage"] = percent(row["advantage"])
+    if row.get("uncertainty"):
+        cells["uncertainty"] = f"± {margin(row['uncertainty'])}"
+    if row.get("fidelity"):
+        cells["fidelity"] = f"{row['fidelity']:.4f}"
     if slot:
-        cells["seconds"] = tables.figure(row["seconds"])
+        cells["seconds"] = tables.figure(row["seconds"], digits)
         if "swap_asap_cutoff" not in row:
-            cells["deliveries/s"] = tables.figure(row["rate_per_second"])
+            cells["deliveries/s"] = tables.figure(row["rate_per_second"], digits)
     return cells

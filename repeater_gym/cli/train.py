@@ -10,7 +10,8 @@ from repeater_gym import exact
 from repeater_gym.chain import fields_of
 from repeater_gym.cli import options as shared
 from repeater_gym.cli import output, parsing, scores, tables
-from repeater_gym.cli.chain_options import ChainOptions, Setting, takes_chain
+from repeater_gym.cli.chain_options import ChainOptions, takes_chain
+from repeater_gym.cli.settings import Setting, setting_of
 from repeater_gym.drawing.formatting import percent
 from repeater_gym.support import checks, files
 from repeater_gym.tasks import task_named
@@ -27,7 +28,9 @@ def train(
         str | None,
         Option(metavar="N", help="Environment steps.", show_default="8e6, or the task's budget"),
     ] = None,
-    seed: Annotated[int, Option(help="The seed of the agent and its environments.")] = 0,
+    seed: Annotated[
+        int, Option(metavar="S", help="The seed of the agent and its environments.")
+    ] = 0,
     out: Annotated[
         Path | None,
         Option(metavar="DIR", help="Where the model goes.", show_default="a new folder in runs/"),
@@ -38,7 +41,7 @@ def train(
     json: shared.Json = False,
 ) -> None:
     """Train a baseline, save it, and score it. Ctrl-C saves the model so far."""
-    setting = given.setting()
+    setting = setting_of(given)
     algorithm = checks.one_of("ALGORITHM", algorithm, ("ppo", "dqn", "graph"))
     if task is not None and given != ChainOptions():
         raise ValueError("Both --task and a chain were given. A task has its own chain: give one.")

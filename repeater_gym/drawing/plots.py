@@ -7,6 +7,7 @@ import numpy as np
 
 from repeater_gym.chain import Chain
 from repeater_gym.fidelity import secret_fraction
+from repeater_gym.slot.dynamics import age_rules_of, outlives_slot
 from repeater_gym.slot.links import Links
 from repeater_gym.support import files
 from repeater_gym.support.errors import needs_extra
@@ -105,7 +106,9 @@ def chain_image(chain: Chain, links: Links) -> np.ndarray:
         ends, rise = (left + 0.14, right - 0.14), 0.1 + 0.25 * (right - left)
         held |= {*ends}
         delivered = right - left == chain.n - 1
-        colour = COLOURS[2 if delivered else age == chain.cutoff]
+        colour = COLOURS[
+            2 if delivered else not outlives_slot(age_rules_of(chain), left, right, age)
+        ]
         middle, width = (left + right) / 2, ends[1] - ends[0]
         axes.add_patch(Arc((middle, 0), width, 2 * rise, theta2=180, color=colour, lw=2.5 * scale))
         if chain.cutoff is not None:

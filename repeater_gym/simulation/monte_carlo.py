@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.agents.intake.dispatch import as_agent
-from repeater_gym.chain import Chain, delivery_reward
-from repeater_gym.fidelity import Noise, noise_of, optional_noise
+from repeater_gym.chain import Chain, delivered_state, delivery_reward, reported_noise
+from repeater_gym.fidelity import Noise
 from repeater_gym.simulation import rollouts
 from repeater_gym.support import checks
+from repeater_gym.support.errors import TooLargeError
+from repeater_gym.support.free_memory import available, gib
 from repeater_gym.support.intervals import Episode, mean_interval, ratio_interval
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import thread_count
 
 MAX_EPISODES = 10**8
+_BYTES_AN_EPISODE, _BYTES_WITH_NOISE = 56, 112  # at the peak, while the intervals are worked out
 _UNSEEN_TIME = 3  # an episode of a kind that was not seen, as a multiple of the longest that was
 
 
@@ -30,7 +33,7 @@ class Simulation:
             where episodes are few, nearly all alike, or much skewed.
         unfinished: How many episodes did not deliver. They are in none of the other figures.
         times: The delivery time of each episode that delivered, in slots.
-        fidelities: Their delivered fidelities, if `f_new` and `tau` were given, or on a key chain.
+        fidelities: Their delivered fidelities, if a noise was given, or on a key chain.
         rate: The mean reward per slot: secret bits on a key chain, and else deliveries.
         rate_interval: A 95% confidence interval of the rate, made in the same way.
         assumptions: What had to be assumed of the policy, in words.
@@ -60,6 +63,7 @@ def simulate(
     max_slots: int | None = None,
     f_new: float | None = None,
     tau: float | None = None,
+    noise: Noise | None = None,
     action_mode: str | None = None,
     observation: str | None = None,
     deterministic: bool = True,
@@ -80,6 +84,7 @@ def simulate(
         f_new: With `tau`, gives `fidelities`: the fidelity of a new link. These two only
             report: a key chain's reward uses its own, which are also the defaults.
         tau: The memories' lifetime, in slots.
+        noise: A `Noise`, in place of `f_new` and `tau`.
         threads: By default, one for each core.
     """
     agent = as_agent(chain, policy, action_mode, observation, deterministic)
@@ -88,7 +93,8 @@ def simulate(
     if max_slots is not None:
         max_slots = checks.whole("max_slots", max_slots, 1, rollouts.MAX_SLOTS)
         limits, limit = (max_slots, max_slots), f"max_slots={max_slots:,}"
-    noise, threads = optional_noise(f_new, tau), thread_count(threads)
+    noise, threads = reported_noise(chain, f_new, tau, noise), thread_count(threads)
+    _check_fit(episodes, _BYTES_WITH_NOISE if noise else _BYTES_AN_EPISODE)
     generator = np.random.default_rng(None if seed is None else checks.whole("seed", seed, 0))
     with Progress(progress) as bar:
         run = rollouts.Run(chain, episodes, limits, generator, bar)
@@ -110,6 +116,14 @@ def simulate(
     return result
 
 
+def _check_fit(episodes: int, each: int) -> None:
+    if episodes * each > 2**25 and episodes * each > (free := available()):
+        raise TooLargeError(
+            f"episodes is {episodes:,}, whose results would take about {gib(episodes * each)}, and "
+            f"{gib(free)} is free. Give at most {free // each:,}, and pool several seeds' runs."
+        )
+
+
 def simulation_of(
     run: rollouts.Run, noise: Noise | None = None, assumptions: tuple[str, ...] = ()
 ) -> Simulation:
@@ -121,12 +135,12 @@ def simulation_of(
     interval = (max(low, 1.0), high)
     rate, rate_interval = 1 / mean, (1 / interval[1], 1 / interval[0])
     if chain.objective:
-        noise = noise or noise_of(chain.objective)
+        noise = noise or chain.objective
         bits, most = delivery_reward(chain, storage_time), float(delivery_reward(chain, 0))
         rate = float(bits.sum()) / max(float(times.sum(dtype=float)), 1.0)
         low, high = ratio_interval(bits, times, Episode(0, unseen), Episode(most, 1))
         rate_interval = (max(low, 0.0), min(high, most))
-    fidelities = noise.delivered_fidelity(chain.n, storage_time) if noise else None
+    fidelities = delivered_state(chain, noise).fidelity(storage_time) if noise else None
     return Simulation(
         mean, interval, unfinished, times, fidelities, rate, rate_interval, assumptions
     )

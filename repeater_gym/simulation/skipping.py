@@ -11,10 +11,12 @@ from repeater_gym.agents.builtin.compiled import Compiled, slots_waited
 from repeater_gym.chain import Chain
 from repeater_gym.slot.dynamics import (
     AGE,
+    RIGHT,
     Parameters,
     can_generate,
     delivers,
     grow_older,
+    slots_outlived,
     starts_link,
 )
 from repeater_gym.slot.streams import geometric
@@ -45,7 +47,7 @@ def skip(
     for k in range(len(next_p)):
         next_p[k] = chain.p[k]
         if starts_link(state, k):
-            quiet = min(quiet, chain.ages.cutoff - state[k, AGE])
+            quiet = min(quiet, slots_outlived(chain.ages, k, state[k, RIGHT], state[k, AGE]))
     if quiet <= 0 or delivers(state, chain.ages):
         return 0
     for k in range(len(next_p)):

@@ -8,7 +8,7 @@ A state is an integer array with a row for each node, and these columns:
     LEFT          the node at the far end of the link on this node's left qubit, or FREE
     RIGHT         the same for its right qubit
     AGE           the age of the link on its right qubit
-    STORAGE_TIME  the slots for which that link and its parts were stored, summed: see `fidelity`
+    STORAGE_TIME  the slots for which that link and its parts were stored, each times its `pace`
 
 The last two are 0 where there is no link. A *run* is a sequence of links that the swaps of one slot
 join. It makes one link if all of those swaps succeed, and is lost if any fails.
@@ -34,10 +34,14 @@ NO_CUTOFF = LOST - 1
 
 
 class AgeRules(NamedTuple):
-    """How links age and when they expire, as the kernels take it."""
+    """How links age and when they expire, as the kernels take it.
+
+    `ageing` is empty where every pace is 1. It holds floats, to lie in one array with `p`.
+    """
 
     cutoff: int
     summed: bool
+    ageing: np.ndarray
 
 
 class Parameters(NamedTuple):
@@ -49,7 +53,8 @@ class Parameters(NamedTuple):
 
 
 def age_rules_of(chain: Chain) -> AgeRules:
-    return AgeRules(NO_CUTOFF if chain.cutoff is None else chain.cutoff, ages_are_summed(chain))
+    cutoff = NO_CUTOFF if chain.cutoff is None else chain.cutoff
+    return AgeRules(cutoff, ages_are_summed(chain), np.array(chain.ageing or (), float))
 
 
 def parameters_of(chain: Chain) -> Parameters:
@@ -109,13 +114,20 @@ def can_generate(state: np.ndarray, segment: int) -> bool:
 @kernel
 def pace(ages: AgeRules, left: int, right: int) -> int:
     """How much older a link between these nodes gets in a slot."""
-    return 1
+    return int(ages.ageing[left] + ages.ageing[right]) if len(ages.ageing) else 1
 
 
 @kernel
 def outlives_slot(ages: AgeRules, left: int, right: int, age: int) -> bool:
     """Whether a link escapes the cutoff at the end of this slot."""
     return age + pace(ages, left, right) <= ages.cutoff
+
+
+@kernel
+def slots_outlived(ages: AgeRules, left: int, right: int, age: int) -> int:
+    """How many slots in a row a link outlives, from this one on, if it is left alone."""
+    step = pace(ages, left, right)
+    return (ages.cutoff - age) // step if step > 1 else ages.cutoff - age if step else NO_CUTOFF
 
 
 @kernel

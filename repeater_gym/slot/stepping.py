@@ -30,8 +30,8 @@ class StepSettings(NamedTuple):
 
 def flattened(settings: StepSettings) -> np.ndarray:
     """As one array, since numba takes longer to find a tuple's type than to do a step."""
-    p, p_s, (cutoff, summed) = settings.chain
-    return np.concatenate([p, p_s, [cutoff, summed, settings.continuing, settings.by_pair]])
+    p, p_s, (cutoff, summed, ageing) = settings.chain
+    return np.concatenate([p, p_s, ageing, [cutoff, summed, settings.continuing, settings.by_pair]])
 
 
 class Batch(NamedTuple):
@@ -57,7 +57,8 @@ class Steps(NamedTuple):
 @kernel
 def _unflattened(flat: np.ndarray, n: int) -> StepSettings:
     cutoff = min(int(flat[-4]), NO_CUTOFF)  # which a float rounds up
-    chain = Parameters(flat[: n - 1], flat[n - 1 : -4], AgeRules(cutoff, flat[-3] > 0))
+    ages = AgeRules(cutoff, flat[-3] > 0, flat[2 * n - 3 : -4])
+    chain = Parameters(flat[: n - 1], flat[n - 1 : 2 * n - 3], ages)
     return StepSettings(chain, flat[-2] > 0, flat[-1] > 0)
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -77,6 +77,28 @@ def within(name: str, value: Any, above: float, most: float, kind: str) -> float
 
 def probability(name: str, value: Any) -> float:
     return within(name, value, 0, 1, "a probability above 0 and at most 1, such as 0.9")
+
+
+def one_or_each(name: str, given: Any, check: Callable[[str, Any], Any]) -> Any:
+    """One checked number, or a tuple of several."""
+    given = as_held(given)
+    if isinstance(given, str | bytes) or not isinstance(given, Sequence):
+        return check(name, given)
+    values = tuple(check(f"{name}[{k}]", as_held(value)) for k, value in enumerate(given))
+    return values[0] if len(values) == 1 else values
+
+
+def for_each(name: str, values: Any, n: int, part: str) -> tuple:
+    """What `one_or_each` gave, as a value for each "node", "segment" or "repeater"."""
+    count = n - ("node", "segment", "repeater").index(part)
+    if not isinstance(values, tuple):
+        return (values,) * count
+    if len(values) != count:
+        raise ValueError(
+            f"{name} has {len(values)} values, but a chain of {n} nodes has {count} "
+            f"{part}{'s' * (count != 1)}. Give one value{f', or {count}' * (count > 1)}."
+        )
+    return values
 
 
 def nodes(value: Any) -> int:

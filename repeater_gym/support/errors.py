@@ -8,6 +8,10 @@ class TooLargeError(ValueError):
     """The input is past a stated limit, or its MDP cannot fit in this machine's memory."""
 
 
+class OutOfReachError(ValueError):
+    """The noise is too great for any delivery to give key, or to have the fidelity asked for."""
+
+
 class MissingExtraError(ImportError):
     """A feature needs an optional dependency that is not installed."""
 

@@ -106,7 +106,7 @@ pieces = st.sampled_from([*"0159.,:-+e _٣", "e999", "e-999", "inf", "nan", "non
 
 @given(
     st.lists(pieces, max_size=8).map("".join) | st.text(max_size=5),
-    st.sampled_from([parsing.number, parsing.cutoff, parsing.probabilities]),
+    st.sampled_from([parsing.number, parsing.cutoff, parsing.one_or_each]),
 )
 @settings(max_examples=1500)
 def test_fuzzed_text_is_parsed_or_refused_by_its_flag(text, parse):

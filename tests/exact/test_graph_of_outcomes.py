@@ -4,11 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 from hypothesis import example, given, settings
-from strategies import chains
+from strategies import ageing_chains, chains
 
 from repeater_gym import Chain
 from repeater_gym.chain import flag_count
-from repeater_gym.exact.building.options import actions_of
+from repeater_gym.exact.building.rescues import all_actions_of
 from repeater_gym.exact.building.structure import structure_of
 from repeater_gym.exact.building.transitions import DELIVERED, outcomes
 from repeater_gym.slot.dynamics import parameters_of, run_probabilities
@@ -60,9 +60,10 @@ def of_choice(chain, structure, d, after, tries_path):
     return rounded([(DELIVERED - age, holds), *settled(after, fails)])
 
 
-@given(chains(n=range(2, 7), cutoff=(0, 1, 2, 3, None)))
+@given(chains(n=range(2, 7), cutoff=(0, 1, 2, 3, None)) | ageing_chains(n=range(2, 7)))
+@example(Chain(6, 0.5, (0.9, 0.8, 0.7, 0.6), 3, swap_age="sum", ageing=(0, 2, 0, 1, 3, 0)))
 @example(Chain(7, 0.5, (0.9, 0.8, 0.7, 0.6, 0.5), 2, swap_age="sum"))
-@settings(max_examples=25)
+@settings(max_examples=40)
 def test_the_graph_offers_just_the_outcomes_of_all_actions_and_names_an_action_for_each(chain):
     structure = structure_of(chain, False, 1, Progress(False))
     decisions, paths = structure.states.decisions, structure.graph.paths
@@ -73,5 +74,7 @@ def test_the_graph_offers_just_the_outcomes_of_all_actions_and_names_an_action_f
         assert set(offered) == set(of_actions(chain, decisions[d], every))
         chosen = np.array([4 * after + tries for after, tries in listed], np.int32)
         rows = np.full(len(chosen), d)
-        actions = actions_of(structure.shape, decisions[rows], paths[rows], structure.keys, chosen)
+        actions = all_actions_of(
+            chain, structure.shape, decisions[rows], paths[rows], structure.keys, chosen
+        )
         assert of_actions(chain, decisions[d], actions) == offered

@@ -15,6 +15,7 @@ from repeater_gym.exact.building import structure
 from repeater_gym.exact.solving import gain, markov
 from repeater_gym.slot import observations
 from repeater_gym.slot.keys import states_of_keys
+from repeater_gym.support import free_memory
 
 
 def hard_chains():
@@ -154,8 +155,8 @@ def test_a_containers_limit_is_respected(files, tmp_path, monkeypatch):
     for name, text in (files | {"own": "0::/job/step\n"}).items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(free_memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(free_memory, "_OWN_CGROUPS", tmp_path / "own")
     assert memory.available() == 1000
 
 

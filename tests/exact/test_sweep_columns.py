@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
-from repeater_gym import Chain, SecretKey, exact
+from repeater_gym import Chain, Noise, SecretKey, exact
 from repeater_gym.exact import grid
 
 DATA = Path(__file__).parents[1] / "data"
@@ -189,3 +189,51 @@ def test_the_cells_of_a_row_make_its_chain(tmp_path):
     for chain, row in zip(chains, cells(tmp_path / "s.csv"), strict=True):
         fields = [row[name] for name in ("n", "p", "p_s", "cutoff", "discard", "swap_age")]
         assert Chain(*fields, SecretKey(row["f_new"], row["tau"]) if row["tau"] else None) == chain
+
+
+def test_a_file_that_lost_its_swap_age_is_named(tmp_path):
+    exact.sweep(4, [0.3, 0.6], swap_age="sum", out=(out := tmp_path / "s.csv"))
+    out.write_text(text := out.read_text().replace(",swap_age", "").replace(",sum", ""))
+    for rule in ("max", "sum"):
+        with pytest.raises(ValueError, match="no column swap_age"):
+            exact.sweep(4, [0.3, 0.6], swap_age=rule, out=out)
+    assert out.read_text() == text
+
+
+@pytest.mark.parametrize("aim", ["--key", "--f-min 0.9"])
+def test_a_sweep_goes_on_past_a_chain_that_cannot_exist(cli, aim):
+    line = f"sweep --n 3:9:6 --p 0.5 --f-new 0.97 --tau 20 {aim} --out s.csv"
+    for _ in range(2):
+        assert [row["status"] for row in cli(f"{line} --json").json["rows"]] == [
+            "ok",
+            "out of reach",
+        ]
+    assert [row["n"] for row in cells("s.csv")] == ["9", "3"]
+    assert "out of reach" in cli(line).out
+    rows = exact.sweep([3, 9], swap_age="sum", objective=SecretKey(0.97, 20))
+    assert [row["status"] for row in rows] == ["ok", "out of reach"]
+
+
+def test_a_sweep_has_the_mean_fidelity_wherever_it_is_known(cli, solved):
+    line = "--n 4 --p 0.3 --cutoff 6 --swap-age sum --f-new 0.99"
+    for _ in range(2):
+        rows = cli(f"sweep {line} --tau 20 --tau 40 --out s.csv --json").json["rows"]
+    assert len(solved) == 2
+    assert rows[1]["fidelity"] == approx(cli(f"solve {line} --tau 40 --json").json["fidelity"])
+    plain = exact.evaluate(Chain(4, 0.3, 0.5, 6, swap_age="sum"), "swap-asap")
+    (row,) = exact.sweep(4, 0.3, 0.5, 6, swap_age="sum", noise=Noise(0.99, 20))
+    assert row["swap_asap_fidelity"] == rows[0]["swap_asap_fidelity"]
+    assert row["swap_asap_fidelity"] == approx(plain.fidelity(f_new=0.99, tau=20))
+    with pytest.raises(ValueError, match="no fidelity to report"):
+        exact.sweep(noise=Noise(0.99, 20))
+
+
+def test_an_estimates_row_says_that_it_is_one_and_is_no_exact_row(cli):
+    line = "sweep --n 3 --p 0.02 --cutoff 4 --cutoff 100 --out s.csv --json"
+    for _ in range(2):
+        short, near = cli(f"{line} --approximate --max-cutoff 16").json["rows"]
+    assert [row["status"] for row in cells("s.csv")] == ["ok", "estimate"]
+    assert (short["uncertainty"], near["error_bound"]) == (None, None)
+    _, truth = cli(line).json["rows"]
+    assert truth["status"] == "ok"
+    assert 0 < abs(near["optimal"] / truth["optimal"] - 1) < near["uncertainty"]

@@ -133,3 +133,9 @@ def test_a_fidelity_out_of_reach_names_the_best_one():
         cutoff_for_fidelity(n=4, f_new=0.9, f_min=0.8, tau=100)
     assert cutoff_for_fidelity(n=4, f_new=0.9, f_min=best, tau=100) == 0
     assert cutoff_for_fidelity(n=4, f_new=0.9, f_min=0.7, tau=math.inf) is None
+
+
+def test_episodes_whose_results_would_not_fit_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr("repeater_gym.simulation.monte_carlo.available", lambda: 2**32)
+    with pytest.raises(exact.TooLargeError, match=r"episodes is 100,000,000.*4\.0 GiB is free"):
+        simulate(Chain.for_key(3, f_new=0.99, tau=10), "swap-asap", 10**8)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy import stats
-from strategies import chains
+from strategies import ageing_chains, chains
 
 from repeater_gym import Chain, exact
 from repeater_gym.exact.building.states import size_of
@@ -24,6 +24,7 @@ def after(chain, links, action):
 
 
 NEVER = 1e-12
+AGEING = ageing_chains(range(2, 5)) | ageing_chains([5], (1, 2, 3), [False])
 
 
 def test_a_swapped_link_has_the_oldest_age():
@@ -37,6 +38,12 @@ def test_summed_ages_add_up_and_a_run_past_the_cutoff_is_lost_even_from_end_to_e
     assert after(chain, [(0, 1, 1), (1, 2, 2)], 1) == ((0, 2, 4),)
     assert after(chain, [(0, 1, 1), (1, 2, 2), (2, 3, 2)], 3) == plain.DELIVERED
     assert after(chain, [(0, 1, 2), (1, 2, 2), (2, 3, 2)], 3) == ()
+
+
+def test_a_link_ages_at_its_ends_pace_and_goes_when_one_more_slot_would_pass_the_cutoff():
+    chain = Chain(4, NEVER, 1, 5, swap_age="sum", ageing=(0, 3, 1, 0))
+    assert after(chain, [(0, 1, 2), (1, 2, 2), (2, 3, 4)], 0) == ((0, 1, 5), (2, 3, 5))
+    assert after(chain, [(0, 1, 0), (1, 2, 4)], 1) == ((0, 2, 5),)
 
 
 def test_a_link_at_the_cutoff_can_still_deliver_but_does_not_outlive_the_slot():
@@ -64,7 +71,10 @@ def test_a_link_that_enters_a_swap_is_not_dropped():
     assert after(Chain(4, NEVER, 1, 3, discard=True), links, 0b111_01) == ((0, 2, 1),)
 
 
-@given(chains(n=range(2, 10), cutoff=(0, 1, 2, 5, None)), st.integers(0, 2**32))
+@given(
+    chains(n=range(2, 10), cutoff=(0, 1, 2, 5, None)) | ageing_chains(range(2, 9)),
+    st.integers(0, 2**32),
+)
 def test_every_step_of_the_environment_is_one_that_the_rules_allow(chain, seed):
     env = gym.make("RepeaterChain-v0", chain=chain).unwrapped
     env.reset(seed=seed)
@@ -99,8 +109,8 @@ def as_dict(matrix, row, states):
     return {states[j]: x for j, x in zip(matrix.indices[span], matrix.data[span], strict=True)}
 
 
-@given(chains(n=range(2, 7)).filter(lambda chain: chain.n < 6 or not chain.discard))
-@settings(max_examples=20)
+@given(chains(n=range(2, 7)).filter(lambda chain: chain.n < 6 or not chain.discard) | AGEING)
+@settings(max_examples=35)
 def test_the_mdp_has_the_rules_transitions(chain):
     mdp = exact.mdp(chain)
     for s, links in enumerate(mdp.slot_states):
@@ -127,8 +137,10 @@ def test_the_listed_states_are_those_that_the_rules_reach(n, cutoff, swap_age):
     assert outcomes <= size.outcomes <= (1.1 if swap_age == "max" else 1.5) * outcomes + 1
 
 
-@given(chains().filter(lambda chain: chain.n < 5 or chain.cutoff != 2 or not chain.discard))
-@settings(max_examples=20)
+@given(
+    chains().filter(lambda chain: chain.n < 5 or chain.cutoff != 2 or not chain.discard) | AGEING
+)
+@settings(max_examples=45)
 def test_the_optimum_and_every_actions_time_are_those_of_textbook_policy_iteration(chain):
     truth = plain.optimal_times(chain)
     env = gym.make("RepeaterChain-v0", chain=chain).unwrapped

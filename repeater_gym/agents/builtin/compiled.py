@@ -68,7 +68,7 @@ def _by_thresholds(policy: Compiled, state: np.ndarray) -> tuple[int, int]:
     root = look_up(policy.table, pattern_of(state))
     if root == MISSING:
         return effective_bits(state, len(state) - 2), FOREVER
-    return decide(policy.tree, root, state, policy.ages.summed)
+    return decide(policy.tree, root, state, policy.ages)
 
 
 @kernel

@@ -13,7 +13,16 @@ Saved approximations hold these rows: this layout is part of their format.
 
 import numpy as np
 
-from repeater_gym.slot.dynamics import AGE, FREE, LEFT, joined_age, starts_link
+from repeater_gym.slot.dynamics import (
+    AGE,
+    FREE,
+    LEFT,
+    RIGHT,
+    AgeRules,
+    joined_age,
+    pace,
+    starts_link,
+)
 from repeater_gym.support.jit import kernel
 
 LINKS, LESS, LIMIT, YOUNG, OLD = range(5)
@@ -30,21 +39,24 @@ def pattern_of(state: np.ndarray) -> int:
 
 
 @kernel
-def decide(tree: np.ndarray, row: int, state: np.ndarray, summed: bool) -> tuple[int, int]:
+def decide(tree: np.ndarray, row: int, state: np.ndarray, ages: AgeRules) -> tuple[int, int]:
     """The action, and the slots for which ageing alone leaves it so, this one included."""
     unchanged = FOREVER
     while tree[row, LINKS]:
         age = growth = 0
         for left in range(len(state) - 1):
             asked = (tree[row, LINKS] >> left) & 1
-            age = joined_age(age, asked * state[left, AGE], summed)
-            growth = joined_age(growth, asked, summed)
-        if tree[row, LESS] != FREE:
-            age, growth = age - state[tree[row, LESS], AGE], growth - 1
+            age = joined_age(age, asked * state[left, AGE], ages.summed)
+            growth = joined_age(growth, asked * pace(ages, left, state[left, RIGHT]), ages.summed)
+        less = tree[row, LESS]
+        if less != FREE:
+            age, growth = age - state[less, AGE], growth - pace(ages, less, state[less, RIGHT])
         if age <= tree[row, LIMIT]:
-            if growth:
+            if growth > 0:
                 unchanged = min(unchanged, (tree[row, LIMIT] - age) // growth + 1)
             row = tree[row, YOUNG]
         else:
+            if growth < 0:
+                unchanged = min(unchanged, (age - tree[row, LIMIT] - 1) // -growth + 1)
             row = tree[row, OLD]
     return tree[row, LIMIT], unchanged
