@@ -13,6 +13,7 @@ with needs_extra("baselines"):
     from repeater_gym.baselines.local.search import search_local
     from repeater_gym.baselines.sb3.adapter import RepeaterVecEnv
     from repeater_gym.baselines.sb3.callbacks import ExactGapCallback
+    from repeater_gym.baselines.shipped import pretrained
     from repeater_gym.baselines.training import train
     from repeater_gym.benchmarking.results import Results
     from repeater_gym.benchmarking.runs import benchmark
@@ -26,6 +27,7 @@ __all__ = [
     "Results",
     "Task",
     "benchmark",
+    "pretrained",
     "search_local",
     "train",
     "train_local",

@@ -3,17 +3,24 @@
 from repeater_gym.baselines.ppo_dqn import algorithms
 from repeater_gym.baselines.ppo_dqn.stock import StockDQN, StockPPO
 from repeater_gym.baselines.tabular.table import Table
+from repeater_gym.chain import flag_count
+from repeater_gym.exact.building.states import size_of
+from repeater_gym.slot.keys import fits_in_key
 from repeater_gym.support.errors import TooLargeError
 from repeater_gym.tasks import Task
 
 NAMES = ("table", "ppo-mlp", "dqn-mlp")
+_MOST_TABLE_ENTRIES = 2**30  # of which a run touches few
 
 
 def agent_for(name: str, task: Task) -> StockPPO | StockDQN | Table:
     if name != "table":
         algorithms.check_actions(task.chain)
         return (StockPPO() if name == "ppo-mlp" else StockDQN()).fitted(task.steps)
-    if not algorithms.has_few_states(task.chain):
+    actions, states = 2 ** flag_count(task.chain), task.steps
+    if fits_in_key(task.chain):
+        states = min(states, int(size_of(task.chain).decision_states))
+    if states * actions > _MOST_TABLE_ENTRIES:
         raise TooLargeError(
             f"The task {task.name} has too many states for a table. Give a task with a shorter "
             'chain or cutoff, or the agent "ppo" or "dqn".'

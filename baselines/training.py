@@ -16,7 +16,7 @@ from repeater_gym.baselines.ppo_dqn import algorithms
 from repeater_gym.baselines.saved import file_name, save_model
 from repeater_gym.baselines.sb3.callbacks import ProgressCallback, RateCallback
 from repeater_gym.baselines.threads import one_thread
-from repeater_gym.chain import Chain, fields_of
+from repeater_gym.chain import Chain, checked_chain, fields_of
 from repeater_gym.support import checks, files
 from repeater_gym.support.progress import Progress
 from repeater_gym.tasks import Task, task_named
@@ -89,6 +89,7 @@ def train(
 def settings_for(
     algorithm: str, chain: Chain, steps: int
 ) -> algorithms.Settings | graph.GraphSettings:
+    checked_chain(chain)
     if algorithm == graph.NAME:
         return graph.settings_for(chain, steps)
     return algorithms.settings_for(algorithm, chain, steps)

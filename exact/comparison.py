@@ -13,7 +13,7 @@ def best_swap_asap(chain: Chain, *, progress: bool | None = None) -> Evaluation:
     Swap-asap drops nothing, so a cutoff is its one guard against old links. The cutoffs tried are
     those up to the chain's. With no objective, the cutoff is a promise of fidelity, and is kept.
     """
-    if not checked_chain(chain).objective or chain.cutoff is None:
+    if not checked_chain(chain, delayed=True).objective or chain.cutoff is None:
         return evaluate(chain, "swap-asap", progress=progress)
     longest = int(min(chain.cutoff, delivered_state(chain).oldest_age_with_key()))
     # The longest comes first, so that a chain too large is refused at once.

@@ -25,17 +25,13 @@ def _optional_numbers(cell: str) -> Any:
     return _numbers(cell) if cell else None
 
 
-def _switch(cell: str) -> bool:
-    return bool(csv_values.integer({"true": "1", "false": "0"}.get(cell.lower(), cell)))
-
-
 _PLAIN_NOISE: dict[str, Parser] = {"f_new": _optional_numbers, "tau": csv_values.optional_number}
 COLUMNS: dict[str, Parser] = {
     "n": csv_values.integer,
     "p": _numbers,
     "p_s": _numbers,
     "cutoff": lambda cell: None if cell.lower() in ("none", "inf") else csv_values.integer(cell),
-    "discard": _switch,
+    "discard": csv_values.switch,
     "optimal": csv_values.optional_number,
     "swap_asap": csv_values.optional_number,
     "advantage": csv_values.optional_number,
@@ -71,7 +67,7 @@ NOISE = Extra(
 # For a noise that only reports a fidelity, on a chain with no objective.
 REPORTED = Extra(
     "noise_only_reports",
-    {**_PLAIN_NOISE, "noise_only_reports": lambda cell: bool(cell) and _switch(cell)},
+    {**_PLAIN_NOISE, "noise_only_reports": lambda cell: bool(cell) and csv_values.switch(cell)},
     common=(*_PLAIN_NOISE,),
 )
 FIDELITY, ESTIMATES = (

@@ -11,21 +11,26 @@ from typing import Any
 import gymnasium
 
 from repeater_gym import exact, policies, wrappers
-from repeater_gym.chain import Chain, fields_of, flag_count
+from repeater_gym.benchmarking.results import Results
+from repeater_gym.benchmarking.runs import benchmark
+from repeater_gym.chain import Chain, fields_of
 from repeater_gym.fidelity import Noise, SecretKey, cutoff_for_fidelity, secret_fraction
 from repeater_gym.hardware import Hardware
 from repeater_gym.simulation.monte_carlo import Simulation, simulate
 from repeater_gym.support import old_pickles
-from repeater_gym.tasks import TASKS, Task
+from repeater_gym.tasks import SUITES, TASKS, Task, mode_of
 
 __all__ = [
+    "SUITES",
     "TASKS",
     "Chain",
     "Hardware",
     "Noise",
+    "Results",
     "SecretKey",
     "Simulation",
     "Task",
+    "benchmark",
     "cutoff_for_fidelity",
     "exact",
     "policies",
@@ -33,8 +38,6 @@ __all__ = [
     "simulate",
     "wrappers",
 ]
-
-_MAX_DISCRETE_FLAGS = 12  # past 4,096 actions, a task's id has a MultiBinary action space
 
 old_pickles.keep_old_paths(old_pickles.CORE)
 
@@ -51,8 +54,9 @@ def _register(name: str, **options: Any) -> None:
 
 _register("RepeaterChain-v0")
 for _task in TASKS.values():
-    _mode = "multibinary" if flag_count(_task.chain) > _MAX_DISCRETE_FLAGS else "discrete"
-    _register(f"RepeaterChain-{_task.name}-v0", action_mode=_mode, **fields_of(_task.chain))
+    _register(
+        f"RepeaterChain-{_task.name}-v0", action_mode=mode_of(_task), **fields_of(_task.chain)
+    )
 
 
 def __getattr__(name: str) -> ModuleType:

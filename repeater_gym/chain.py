@@ -292,7 +292,7 @@ def is_symmetric(chain: Chain) -> bool:
 def check_same_states(what: str, made_for: Chain, chain: Chain) -> None:
     """Refuse something made for a chain that differs from `chain` in its states or actions."""
     of_ages = ["swap_age", "ageing"] * (chain.cutoff is not None)
-    for name in ("n", "cutoff", "discard", *of_ages, "delay"):
+    for name in ("n", "cutoff", "discard", *of_ages):
         theirs, ours = getattr(made_for, name), getattr(chain, name)
         if theirs != ours:
             raise ValueError(

@@ -23,11 +23,12 @@ from repeater_gym.chain import (
 from repeater_gym.drawing import render
 from repeater_gym.fidelity import Noise
 from repeater_gym.slot import actions, observations
-from repeater_gym.slot.dynamics import empty_states, parameters_of
+from repeater_gym.slot.dynamics import parameters_of
 from repeater_gym.slot.links import Links, links_of, state_of
 from repeater_gym.slot.stepping import UNDELIVERED, StepSettings, flattened, reset_one, step_one
 from repeater_gym.slot.streams import as_word, start_stream
 from repeater_gym.support import checks
+from repeater_gym.support.step_counts import RUNNING, add_steps
 
 ChainLike = Chain | Mapping[str, Any]
 
@@ -36,10 +37,13 @@ class Setup:
     """The checked arguments of an environment, single or vector, and what follows from them."""
 
     steady_info = False  # for release 0.1's pickles
+    each: tuple[Chain, ...] = ()  # a vector environment's chains, where they differ
 
     def __init__(
         self,
         chain: ChainLike | None = None,
+        takes_delay: bool = False,
+        /,
         *,
         action_mode: str = "discrete",
         observation: str = "qubits",
@@ -51,7 +55,7 @@ class Setup:
         noise: Noise | None = None,
         **fields: Any,
     ) -> None:
-        self.chain = chain_from(chain, fields)
+        self.chain = chain_from(chain, fields, delayed=takes_delay)
         self.action_mode = checks.one_of("action_mode", action_mode, actions.MODES)
         self.observation = checks.one_of("observation", observation, observations.KINDS)
         self.continuing = _checked_continuing(continuing, self.chain)
@@ -71,8 +75,12 @@ class Setup:
         self._derive()  # the kernels of the release that made the pickle had other arguments
 
     def _derive(self) -> None:
-        self.p = (chain := parameters_of(self.chain)).p
+        chain = parameters_of(self.chain)
         self.settings = flattened(StepSettings(chain, self.continuing, self.observation == "ages"))
+        self.by_row, n = np.tile(self.settings, (len(self.chains), 1)), self.chain.n
+        for row, one in zip(self.by_row, self.each, strict=False):
+            row[: n - 1], row[n - 1 : 2 * n - 3] = one.p, one.p_s
+        self.p = self.by_row[:, : n - 1].copy()
         self.flag_count = flag_count(self.chain)
         self.obs_size = observations.size(self.chain.n, self.observation)
         self.mask_size = actions.mask_size(self.chain, self.action_mode)
@@ -85,23 +93,19 @@ class Setup:
 
     @property
     def chains(self) -> tuple[Chain, ...]:
-        return (self.chain,)
+        return self.each or (self.chain,)
 
-    def with_chain(self, given: ChainLike) -> "Setup":
-        """A copy with other `p` and `p_s`. A mapping needs only the fields that change."""
-        if isinstance(given := as_mapping(given), Mapping):
-            given = chain_from({**vars(self.chain), **given}, {})
-        chain = checked_chain(given)
-        for name in Chain.__dataclass_fields__:
-            new, old = getattr(chain, name), getattr(self.chain, name)
-            if new != old and name not in ("p", "p_s"):
-                raise ValueError(
-                    f"chain has {name}={new}, but the environment has {name}={old}. Only p and "
-                    "p_s can change: give dataclasses.replace(env.unwrapped.chain, p=...), or "
-                    "make a new environment."
-                )
+    def with_chain(self, *given: ChainLike) -> "Setup":
+        """A copy with other `p` and `p_s`: for all, or for each of a vector's environments.
+
+        A mapping needs only the fields that change.
+        """
+        own = self.each if len(self.each) == len(given) else (self.chain,) * len(given)
+        if len(given) == 1 and self.each and isinstance(as_mapping(given[0]), Mapping):
+            own, given = self.each, given * len(self.each)
+        chains = tuple(map(_changed, own, given))
         changed = copy.copy(self)
-        changed.chain = chain
+        changed.chain, changed.each = chains[0], chains * any(one != chains[0] for one in chains)
         changed._derive()
         return changed
 
@@ -125,6 +129,21 @@ class Setup:
     def start_state(self, options: dict[str, Any]) -> np.ndarray | None:
         """The state that `reset`'s checked options ask for, if they ask for one."""
         return state_of(self.chain, options["links"]) if "links" in options else None
+
+
+def _changed(own: Chain, given: ChainLike) -> Chain:
+    if isinstance(given := as_mapping(given), Mapping):
+        given = chain_from({**vars(own), **given}, {}, delayed=True)
+    chain = checked_chain(given, delayed=bool(own.delay))
+    for name in Chain.__dataclass_fields__:
+        new, old = getattr(chain, name), getattr(own, name)
+        if new != old and name not in ("p", "p_s"):
+            raise ValueError(
+                f"chain has {name}={new}, but the environment has {name}={old}. Only p and "
+                "p_s can change: give dataclasses.replace(env.unwrapped.chain, p=...), or "
+                "make a new environment."
+            )
+    return chain
 
 
 def _checked_continuing(given: Any, chain: Chain) -> bool:
@@ -217,15 +236,16 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
 
     metadata = {"render_modes": list(render.MODES), "render_fps": 2}  # noqa: RUF012
 
-    _steps_at_reset, _steps_at_delivery = 0, -1
+    _steps_at_reset, _steps_at_delivery, _takes_delay = 0, -1, False
+    _reset_one, _step_one = staticmethod(reset_one), staticmethod(step_one)
 
     def __init__(self, chain: ChainLike | None = None, **options: Any) -> None:
-        setup = self._setup = Setup(chain, **options)
+        setup = self._setup = Setup(chain, self._takes_delay, **options)
         self.action_space = setup.action_space
         self.observation_space = setup.observation_space
         self.render_mode = setup.render_mode
         self._action_count = setup.mask_size if setup.action_mode == "discrete" else 0
-        self._state = empty_states(1, self.chain.n)[0]
+        self._state = self._state_with(())
         self._flags = np.zeros(setup.flag_count, np.int8)
         self._rng = np.zeros(1, np.uint64)
         self._seeded_by: np.random.Generator | None = None
@@ -254,9 +274,9 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
         self._running, self._steps_at_reset = True, self._steps
         if start is None:
             obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
-            reset_one(setup.settings, self._state, self._rng, setup.flag_count, obs, mask)
+            self._reset_one(setup.settings, self._state, self._rng, setup.flag_count, obs, mask)
         else:
-            self._state = start
+            self._state = self._state_with(links_of(start))
             obs = observations.observe(self.chain, start[None], setup.observation)[0]
             mask = actions.masks(self.chain, start[None], setup.action_mode)[0]
         if setup.steady_info and setup.noise:
@@ -273,8 +293,12 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
             bits = -1
             flags = actions.checked_flags([action], 1, setup.flag_count, setup.action_mode)[0]
         obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
-        storage_time = step_one(setup.settings, self._state, self._rng, bits, flags, obs, mask)
+        storage_time = self._step_one(
+            setup.settings, self._state, self._rng, bits, flags, obs, mask
+        )
         self._steps += 1
+        if RUNNING:
+            add_steps(1)
         info: dict[str, Any] = {"action_mask": mask}
         if storage_time == UNDELIVERED:
             if setup.steady_info and setup.noise:
@@ -291,6 +315,9 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
 
     def render(self) -> Any:
         return render.frame(self.chain, self.links, self.render_mode)
+
+    def _state_with(self, links: Links) -> np.ndarray:
+        return state_of(self.chain, links)
 
     def _repeater_gym_snapshot(self) -> Snapshot:
         """Its name is one that no wrapper has, since workers are asked for it by name."""

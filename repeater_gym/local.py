@@ -7,9 +7,10 @@ import gymnasium as gym
 import numpy as np
 
 from repeater_gym.chain import Chain, chain_from
+from repeater_gym.delayed_env import DelayedChainEnv
 from repeater_gym.env import ChainLike, RepeaterChainEnv
 from repeater_gym.fidelity import Noise
-from repeater_gym.slot import actions, observations
+from repeater_gym.slot import actions, observations, views
 from repeater_gym.slot.links import Links
 from repeater_gym.support import checks
 from repeater_gym.support.errors import needs_extra
@@ -28,12 +29,16 @@ class LocalEnv(ParallelEnv):
         "is_parallelizable": True,
     }
 
-    def __init__(self, whole: RepeaterChainEnv, max_cycles: int) -> None:
+    _view = "ages"  # for release 0.2's pickles
+
+    def __init__(self, whole: RepeaterChainEnv, max_cycles: int, view: str) -> None:
+        self._view = view
         self.render_mode, self.max_cycles = whole.render_mode, max_cycles
         self.possible_agents = observations.node_names(whole.chain)
         self.agents: list[str] = []
         self.observation_spaces = {
-            agent: gym.spaces.Box(0, 1, (4,), np.float32) for agent in self.possible_agents
+            agent: gym.spaces.Box(0, 1, (views.SIZES[view],), np.float32)
+            for agent in self.possible_agents
         }
         self.action_spaces = {agent: gym.spaces.Discrete(2) for agent in self.possible_agents}
         self.state_space = whole.observation_space
@@ -83,21 +88,20 @@ class LocalEnv(ParallelEnv):
         self._seen, reward, terminated, _, info = self._whole.step(flags[:, 0])
         self._elapsed += 1
         truncated = self._elapsed >= self.max_cycles
-        views, infos = self._views(info)
+        seen, infos = self._views(info)
         shared = [dict.fromkeys(self.agents, value) for value in (reward, terminated, truncated)]
         if terminated or truncated:
             self.agents = []
-        return views, shared[0], shared[1], shared[2], infos
+        return seen, shared[0], shared[1], shared[2], infos
 
     def render(self) -> Any:
         return self._whole.render()
 
     def _views(self, info: dict[str, Any]) -> tuple[dict, dict]:
-        views = dict(zip(self.agents, observations.node_views(self._seen[None])[0], strict=True))
-        return views, {
-            agent: info | {"action_mask": np.array([1, view[0] * view[2]], np.int8)}
-            for agent, view in views.items()
-        }
+        seen = views.views_of(self.chain, self._whole._state[None], self._view)[0]
+        masks = (np.array([1, ready], np.int8) for ready in views.are_ready(seen))
+        infos = (info | {"action_mask": mask} for mask in masks)
+        return dict(zip(self.agents, seen, strict=True)), dict(zip(self.agents, infos, strict=True))
 
 
 class _DefaultFalse(int):
@@ -120,19 +124,21 @@ def parallel_env(
     render_mode: str | None = None,
     steady_info: bool = False,
     noise: Noise | None = None,
+    view: str = "ages",
     **fields: Any,
 ) -> LocalEnv:
     """A PettingZoo environment with the agents `node_1` … `node_{n−2}`, and a shared reward.
 
     Each picks 0 (wait) or 1 (swap). It sees four numbers: for its left qubit and then its right,
-    1 if it holds a link, and that link's age over the cutoff.
+    1 if it holds a link, and that link's age over the cutoff. With `view="links"` it sees six,
+    since the link's length over n−1 stands between those. Under a delay, all are as it believes.
 
     It takes `chain`, or its fields, with no discards. `max_cycles` truncates an episode, and the
     other arguments are those of `RepeaterChain-v0`.
     """
-    chain = chain_from(chain, fields)
+    chain = chain_from(chain, fields, delayed=True)
     observations.node_names(chain)
-    whole = RepeaterChainEnv(
+    whole = (DelayedChainEnv if chain.delay else RepeaterChainEnv)(
         chain,
         action_mode="multibinary",
         continuing=None if continuing is _DEFAULT_FALSE else continuing,
@@ -142,4 +148,4 @@ def parallel_env(
         steady_info=steady_info,
         noise=noise,
     )
-    return LocalEnv(whole, checks.whole("max_cycles", max_cycles, 1))
+    return LocalEnv(whole, checks.whole("max_cycles", max_cycles, 1), views.checked_view(view))

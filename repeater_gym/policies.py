@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from repeater_gym.agents.agent import Agent, Ask, checked_probabilities, in_few_shapes
-from repeater_gym.agents.builtin.compiled import NAMES, named_agent
-from repeater_gym.agents.callables import BatchPolicy, RecurrentPolicy, StatePolicy
+from repeater_gym.agents.builtin.compiled import NAMES
+from repeater_gym.agents.callables import BatchPolicy, RecurrentPolicy, StatePolicy, Team
 from repeater_gym.agents.intake import modules, teams
+from repeater_gym.agents.intake.dispatch import as_agent
 from repeater_gym.chain import Chain, checked_chain, flag_count
-from repeater_gym.slot import actions, observations
+from repeater_gym.slot import actions, observations, views
 from repeater_gym.slot.links import Links, links_of
 from repeater_gym.support import checks
 
@@ -24,7 +25,9 @@ __all__ = ["NAMES", "batched", "from_rule", "local", "module", "named", "recurre
 
 def named(chain: Chain, name: str, *, seed: int | None = None) -> StatePolicy:
     """The named policy as a callable, for `env.step(policy(obs))`. `seed` is for "random"."""
-    return StatePolicy(chain, named_agent(checked_chain(chain), name), np.random.default_rng(seed))
+    return StatePolicy(
+        chain, as_agent(chain, checks.one_of("policy", name, NAMES)), np.random.default_rng(seed)
+    )
 
 
 def from_rule(chain: Chain, rule: Callable[[Links], Iterable[Any]]) -> StatePolicy:
@@ -108,42 +111,53 @@ def recurrent(
     return RecurrentPolicy(f, checks.switch("continuing", continuing))
 
 
-def local(chain: Chain, agents: Mapping[str, Any]) -> StatePolicy:
+def local(
+    chain: Chain, agents: Mapping[str, Any], *, view: str = "ages", deterministic: bool = True
+) -> Team:
     """The joint policy of `{"node_1": callable, …}`, as they would act in `local.parallel_env`.
 
-    Each takes its node's own observation and returns 0 (wait) or 1 (swap). Wrap one in `batched`
+    Each takes its node's own `view` and returns 0 (wait) or 1 (swap). Wrap one in `batched`
     to be asked in batches, or in `stochastic` to return the two actions' probabilities. A
-    Stable-Baselines3 model or a torch module acts greedily.
+    Stable-Baselines3 model or a torch module acts greedily, unless `deterministic` is False.
     """
-    names = observations.node_names(checked_chain(chain))
+    names, view = (
+        observations.node_names(checked_chain(chain, delayed=True)),
+        views.checked_view(view),
+    )
     if not isinstance(agents, Mapping) or set(agents) != set(names):
         given = sorted(map(str, agents)) if isinstance(agents, Mapping) else agents
         raise ValueError(
             f"agents is {checks.shown(given)}. Give a dict with a callable for each of "
             f"{checks.shown(names)}."
         )
-    agents, assumed = teams.members(chain, agents)
-
-    def ask(states: np.ndarray) -> np.ndarray:
-        views = observations.node_views(observations.observe(chain, states))
-        ready = actions.effective_flags(chain, states)
-        probabilities = np.zeros(ready.shape)
-        for k, name in enumerate(names):
-            if (rows := ready[:, k]).any():
-                swaps: Ask = partial(_swap_probabilities, agents[name])
-                if isinstance(agents[name], BatchPolicy):
-                    swaps = in_few_shapes(swaps, views.shape[2])
-                probabilities[rows, k] = swaps(views[rows, k])
-        return probabilities
-
-    return StatePolicy(chain, Agent(ask, trusted=False, assumptions=assumed))
+    agents, assumed = teams.members(
+        chain, agents, view, checks.switch("deterministic", deterministic)
+    )
+    members: dict[str, Ask] = {}
+    for name in names:
+        members[name] = partial(_swap_probabilities, agents[name])
+        if isinstance(agents[name], BatchPolicy):
+            members[name] = in_few_shapes(members[name], views.SIZES[view])
+    agent = Agent(
+        partial(_ask_team, chain, view, members), trusted=False, assumptions=assumed, local=True
+    )
+    return Team(chain, agent, members=members)
 
 
-def _swap_probabilities(agent: Callable[[np.ndarray], Any], views: np.ndarray) -> np.ndarray:
+def _ask_team(chain: Chain, view: str, members: dict[str, Ask], states: np.ndarray) -> np.ndarray:
+    seen = views.views_of(chain, states, view)
+    ready, probabilities = views.are_ready(seen), np.zeros(seen.shape[:2])
+    for k, member in enumerate(members.values()):
+        if (rows := ready[:, k]).any():
+            probabilities[rows, k] = member(seen[rows, k])
+    return probabilities
+
+
+def _swap_probabilities(agent: Callable[[np.ndarray], Any], seen: np.ndarray) -> np.ndarray:
     if isinstance(agent, BatchPolicy) and agent.gives_probabilities:
-        return checked_probabilities(agent.function(views), (len(views), 2), joint=True)[:, 1]
-    answers = agent.function(views) if isinstance(agent, BatchPolicy) else [*map(agent, views)]
-    return actions.checked_flags(answers, len(views), 1, "discrete")[:, 0]
+        return checked_probabilities(agent.function(seen), (len(seen), 2), joint=True)[:, 1]
+    answers = agent.function(seen) if isinstance(agent, BatchPolicy) else [*map(agent, seen)]
+    return actions.checked_flags(answers, len(seen), 1, "discrete")[:, 0]
 
 
 def _check_callable(name: str, value: Any) -> None:

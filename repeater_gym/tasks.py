@@ -1,11 +1,16 @@
 """The benchmark's tasks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
-from repeater_gym.chain import Chain, checked_chain
+import gymnasium
+
+from repeater_gym.chain import Chain, checked_chain, flag_count
 from repeater_gym.support import checks
+
+_MAX_DISCRETE_FLAGS = 12  # past 4,096 actions, a task has a MultiBinary action space
 
 
 @dataclass(frozen=True)
@@ -17,8 +22,23 @@ class Task:
     steps: int
 
     def __post_init__(self) -> None:
-        checked_chain(self.chain)
+        checked_chain(self.chain, delayed=True)
         object.__setattr__(self, "steps", checks.whole("steps", self.steps, 1))
+
+    def make(self, **options: Any) -> gymnasium.Env:
+        """Its `RepeaterChain-v0`, with any of that one's keywords. It is continuing by default."""
+        return gymnasium.make("RepeaterChain-v0", **self._options(options))
+
+    def make_vec(self, num_envs: int = 1, **options: Any) -> gymnasium.vector.VectorEnv:
+        """The same, as a vector environment."""
+        return gymnasium.make_vec("RepeaterChain-v0", num_envs, **self._options(options))
+
+    def _options(self, given: dict[str, Any]) -> dict[str, Any]:
+        return {"chain": self.chain, "continuing": True, "action_mode": mode_of(self)} | given
+
+
+def mode_of(task: Task) -> str:
+    return "multibinary" if flag_count(task.chain) > _MAX_DISCRETE_FLAGS else "discrete"
 
 
 TASKS = MappingProxyType(
@@ -36,11 +56,37 @@ TASKS = MappingProxyType(
             Task("key-5", Chain.for_key(5, 0.3, 0.5, f_new=0.99, tau=40), 30_000_000),
             Task("open-17", Chain(17, 0.9, 0.7, 6), 4_000_000),
             Task("open-33", Chain(33, 0.9, 0.7, 6), 4_000_000),
+            Task("nested-10", Chain(10, 0.9, 0.5, 2), 2_000_000),
+            Task("middling-8", Chain(8, 0.7, 0.6, 5), 2_000_000),
+            Task("slow-6", Chain(6, 0.2, 0.5, 14), 2_000_000),
+            Task("uneven-7", Chain(7, (0.9, 0.4, 0.7, 0.3, 0.8, 0.5), 0.6, 5, True), 2_000_000),
+            Task("key-6", Chain.for_key(6, 0.3, 0.6, f_new=0.992, tau=60), 2_000_000),
         )
     }
 )
 DEFAULT_TASKS = tuple(TASKS)[:7]  # those that `benchmark` runs unless it is given others
+SUITES = MappingProxyType(
+    {
+        "small": tuple(task for task in [*TASKS.values()][:9] if task.name != "open-12"),
+        "large": tuple(TASKS.values())[11:],
+        "open": tuple(task for name, task in TASKS.items() if name.startswith("open")),
+        "local": (Task("delayed-5", Chain(5, 0.8, 0.5, 4, delay=1), 2_000_000),),
+    }
+)
 
 
 def task_named(task: Any) -> Task:
-    return task if isinstance(task, Task) else TASKS[checks.one_of("task", task, TASKS)]
+    known = {one.name: one for suite in SUITES.values() for one in suite}
+    return task if isinstance(task, Task) else known[checks.one_of("task", task, known)]
+
+
+def tasks_named(names: Iterable[Any]) -> list[Task]:
+    """Each is a task, or the name of a task or of a suite."""
+    found: list[Task] = []
+    for name in names:
+        suite = SUITES.get(name.strip().lower()) if isinstance(name, str) else None
+        try:
+            found += suite or [task_named(name)]
+        except ValueError as error:
+            raise ValueError(f"{error} Or give a suite: {', '.join(SUITES)}.") from None
+    return found

@@ -10,9 +10,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from repeater_gym.agents.intake.layers import Snapshot
+from repeater_gym.chain import chain_from
 from repeater_gym.drawing import render
 from repeater_gym.env import (
-    ChainLike,
     OnChain,
     RepeaterChainEnv,
     Setup,
@@ -26,6 +26,7 @@ from repeater_gym.slot.stepping import UNDELIVERED, Batch, Steps, restart_many, 
 from repeater_gym.slot.streams import as_word, start_stream, start_streams
 from repeater_gym.support import checks
 from repeater_gym.support.errors import TooLargeError
+from repeater_gym.support.step_counts import RUNNING, add_steps
 
 MAX_ENVS = 2**20
 MAX_BATCH_NUMBERS = 2**27  # in one step's observations and masks
@@ -37,20 +38,23 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
     """Many `RepeaterChain-v0`. After `reset(seed=s)`, the i-th is the single one with seed s+i.
 
     It takes the single environment's arguments, and also `max_episode_steps` (`None` or −1 for
-    no limit) and `autoreset_mode`.
+    no limit) and `autoreset_mode`. `chain` may be a list with one for each environment, if they
+    differ only in `p` and `p_s`.
     """
 
     def __init__(
         self,
         num_envs: int = 1,
         *,
-        chain: ChainLike | None = None,
+        chain: Any = None,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **options: Any,
     ) -> None:
-        setup = self._setup = Setup(chain, **options)
+        setup = self._setup = Setup(chain[0] if _are_several(chain) else chain, **options)
         self.num_envs = _checked_count(num_envs, setup)
+        if _are_several(chain):
+            self.chain = [chain_from(one, {}) for one in chain]
         self.render_mode = setup.render_mode
         self.autoreset_mode = _checked_mode(autoreset_mode)
         self.metadata = RepeaterChainEnv.metadata | {"autoreset_mode": self.autoreset_mode}
@@ -62,12 +66,25 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         self._limit = (
             2**62 if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
         )
-        self._states = empty_states(self.num_envs, self.chain.n)
+        self._states = empty_states(self.num_envs, self._setup.chain.n)
         self._rngs = np.zeros((self.num_envs, 1), np.uint64)
         self._elapsed = np.zeros(self.num_envs, np.int64)
         self._ended = np.zeros(self.num_envs, bool)
         self._all = np.ones(self.num_envs, bool)
         self._seeded_by: np.random.Generator | None = None
+
+    @property
+    def chain(self) -> Any:
+        """The chain, or a tuple of them where they differ. It can be set to either."""
+        return self._setup.each or self._setup.chain
+
+    @chain.setter
+    def chain(self, chain: Any) -> None:
+        if not hasattr(self, "_setup"):  # a subclass may assign its chain before it calls __init__
+            return
+        if _are_several(chain) and len(chain) != self.num_envs:
+            raise ValueError(f"chain has {len(chain)} chains. Give one, or {self.num_envs}.")
+        self._setup = self._setup.with_chain(*chain if _are_several(chain) else [chain])
 
     @property
     def links(self) -> tuple[Links, ...]:
@@ -76,7 +93,7 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
 
     def action_masks(self) -> np.ndarray:
         """A row for each environment, in the form that sb3-contrib's `MaskablePPO` takes."""
-        return actions.maskable_masks(self.chain, self._states, self._setup.action_mode)
+        return actions.maskable_masks(self._setup.chain, self._states, self._setup.action_mode)
 
     def reset(
         self,
@@ -131,8 +148,8 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         self._elapsed[chosen] = 0
         self._ended[chosen] = False
         return (
-            observations.observe(self.chain, self._states, self._setup.observation),
-            actions.masks(self.chain, self._states, self._setup.action_mode),
+            observations.observe(self._setup.chain, self._states, self._setup.observation),
+            actions.masks(self._setup.chain, self._states, self._setup.action_mode),
         )
 
     def step(self, batch: Any) -> Step:
@@ -151,7 +168,9 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         terminated, truncated = np.empty(count, bool), np.empty(count, bool)
         state = Batch(self._states, self._rngs, self._elapsed, self._ended)
         out = Steps(obs, masks, rewards, terminated, truncated, storage_time)
-        self._steps += step_many(setup.settings, state, self._limit, flags, out)
+        self._steps += (steps := step_many(setup.by_row, state, self._limit, flags, out))
+        if RUNNING:
+            add_steps(steps)
         self._storage_time = storage_time
         info: dict[str, Any] = {"action_mask": masks, "_action_mask": self._all.copy()}
         if setup.delivery_rewards is not None:
@@ -178,12 +197,23 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         return obs
 
     def render(self) -> tuple[Any, ...]:
-        return tuple(render.frame(self.chain, links, self.render_mode) for links in self.links)
+        return tuple(
+            render.frame(self._setup.chain, links, self.render_mode) for links in self.links
+        )
 
     def _repeater_gym_snapshot(self) -> Snapshot:
         return Snapshot(
-            self.chain, self._setup.continuing, self._states.copy(), self._elapsed > 0, self._steps
+            self._setup.chain,
+            self._setup.continuing,
+            self._states.copy(),
+            self._elapsed > 0,
+            self._steps,
         )
+
+
+def _are_several(chain: Any) -> bool:
+    listed = isinstance(chain, list | tuple | np.ndarray) and not hasattr(chain, "_asdict")
+    return listed and np.ndim(chain) == 1 and len(chain) > 0
 
 
 def _finals(last_obs: np.ndarray, info: dict[str, Any], ended: np.ndarray) -> dict[str, Any]:

@@ -1,6 +1,6 @@
-"""`make questions`: what discards save and local nodes keep, for docs/open-questions.md.
+"""`make questions`: the figures and pictures of docs/open-questions.md.
 
-Rows already in the two CSV files are not computed again.
+Rows already in the CSV files are not computed again.
 """
 
 import itertools
@@ -26,6 +26,9 @@ COLUMNS = {
 }
 KEY = tuple(COLUMNS)
 COLUMNS |= dict.fromkeys(("optimal", "swap_asap", "delivery_time", "kept"), csv_values.number)
+DELAY_NS, DELAYS = (4, 5, 6), (0, 1, 2)
+DELAY_COLUMNS = dict.fromkeys(("n", "delay", "cutoff"), csv_values.integer)
+DELAY_COLUMNS |= dict.fromkeys(("swap_asap", "team", "bound"), csv_values.number)
 
 
 def discards() -> None:
@@ -104,6 +107,49 @@ def local_nodes() -> None:
     finish(figure, panels, "share of the gain kept", "local")
 
 
+def delay_row(n: int, delay: int, cutoff: int) -> dict:
+    chain = Chain(n, 0.8, 0.5, cutoff, delay=delay)
+    team = baselines.search_local(chain, restarts=8 if n < 6 else 1, view="links")
+    times = [exact.evaluate(chain, policy).delivery_time for policy in ("swap-asap", team)]
+    figures = n, delay, cutoff, *times, exact.solve(chain).delivery_time
+    return dict(zip(DELAY_COLUMNS, figures, strict=True))
+
+
+def delays() -> None:
+    results = ResumableCSV(
+        "docs/data/delays.csv",
+        DELAY_COLUMNS,
+        lambda row: tuple(row.values())[:3],
+        "delays' results",
+    )
+    results.prepare()
+    runs = itertools.product(DELAY_NS, DELAYS, range(5))
+    missing = [partial(delay_row, *run) for run in runs if run not in results.rows]
+    for _, row in jobs.on_processes(missing, core_count()):
+        results.add(row)
+
+    def best(n: int, delay: int, policy: str) -> tuple[float, int]:
+        return min((results.rows[n, delay, cutoff][policy], cutoff) for cutoff in range(5))
+
+    figure, panels = plots.panels(1, len(DELAY_NS))
+    for axes, n in zip(panels, DELAY_NS, strict=True):
+        for policy, label, colour in zip(
+            ("bound", "team"), ("the bound", "the best team found"), plots.COLOURS, strict=False
+        ):
+            saved = [1 - best(n, d, policy)[0] / best(n, d, "swap_asap")[0] for d in DELAYS]
+            axes.plot(DELAYS, saved, "o-", color=colour, label=label, clip_on=False)
+        axes.set(
+            xlabel="delay, in slots a segment", xticks=DELAYS, title=f"$n = {n}$", ylim=(0, 0.35)
+        )
+        plots.in_percent(axes.yaxis)
+        for delay in DELAYS:
+            cells = ("{:.2f} ({})".format(*best(n, delay, one)) for one in [*DELAY_COLUMNS][3:])
+            print("|", " | ".join([str(n), str(delay), *cells]), "|")
+    panels[0].set_ylabel("time saved over swap-asap")
+    panels[0].legend(frameon=False)
+    plots.save(figure, "docs/images/delays.png", dpi=110)
+
+
 def finish(figure: plots.Figure, panels: list, quantity: str, name: str) -> None:
     for axes, p_s in zip(panels, SWAPS, strict=True):
         axes.set(
@@ -119,3 +165,4 @@ def finish(figure: plots.Figure, panels: list, quantity: str, name: str) -> None
 if __name__ == "__main__":
     discards()
     local_nodes()
+    delays()

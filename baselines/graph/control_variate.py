@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from repeater_gym.baselines.graph.model import Choices, perceptron
-from repeater_gym.baselines.graph.views import FEATURES, Plans
+from repeater_gym.baselines.graph.choices import SWAP, Choices
+from repeater_gym.baselines.graph.critic import perceptron
+from repeater_gym.baselines.graph.views import Plans
 from repeater_gym.slot.dynamics import AGE, FREE, LEFT, RIGHT, has_expired, is_delivery
 from repeater_gym.support.jit import kernel
 
@@ -31,10 +32,12 @@ def _write_residuals(
     out: np.ndarray,
 ) -> None:
     for k in range(len(out)):
+        if chosen.kinds[k] != SWAP or not chosen.taken[k]:
+            continue
         i, node = chosen.which[k], chosen.nodes[k]
         plan, right = plans.states[i], before[i, node, RIGHT]
         left = plan[right, LEFT]
-        if not chosen.swaps[k] or left == FREE:  # a run is counted at its last swap
+        if left == FREE:  # a run is counted at its last swap
             continue
         if is_delivery(plans.ages, plans.lengths[i], left, right, plan[left, AGE]):
             worked = delivered[i]
@@ -53,9 +56,9 @@ def _write_residuals(
 
 
 class ControlVariate(nn.Module):
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, inputs: int) -> None:
         super().__init__()
-        self.coefficients = perceptron([FEATURES, _WIDTH, 1])
+        self.coefficients = perceptron([inputs, _WIDTH, 1])
         self.counts = np.tile([1.0, 2.0], (n, 1))  # successes and tries of lone swaps, by node
 
     def residuals(

@@ -1,34 +1,41 @@
-"""The critic: the discounted probability of a delivery, from the links that the last slot left.
+"""The critic: the discounted reward of the next delivery, as a sum over the links' views."""
 
-It does not see the links that were just generated, so their noise is no part of an advantage.
-"""
-
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from repeater_gym.baselines.graph.model import perceptron
-from repeater_gym.baselines.graph.views import FEATURES, Plans, write_view
+from repeater_gym.baselines.graph import views
 from repeater_gym.slot.dynamics import AGE, FREE, LEFT, NO_CUTOFF, RIGHT, starts_link
 from repeater_gym.support.jit import kernel
 
 _OF_A_LINK, _WIDTH = 32, 64
 
 
+def perceptron(sizes: Sequence[int]) -> nn.Sequential:
+    layers = [one for a, b in pairwise(sizes) for one in (nn.Linear(a, b), nn.ReLU(inplace=True))]
+    return nn.Sequential(*layers[:-1])
+
+
 @kernel
-def _write_old_links(plans: Plans, rows: np.ndarray, starts: np.ndarray) -> int:
-    """Drop the new links. Write the views from node 0 and from each link, and count those."""
+def _write_links(
+    plans: views.Plans, sees_new: bool, sums: np.ndarray, rows: np.ndarray, starts: np.ndarray
+) -> int:
+    """Write the views from node 0 and from each link, and count those."""
     count = 0
     for i in range(len(starts)):
         plan, starts[i] = plans.states[i, : plans.lengths[i]], count
-        for k in range(len(plan) - 1 if plans.ages.cutoff != NO_CUTOFF else 0):
+        for k in range(0 if sees_new or plans.ages.cutoff == NO_CUTOFF else len(plan) - 1):
             if (plan[k, RIGHT] == k + 1) & (plan[k, AGE] == 0):
                 plan[k, RIGHT] = plan[k + 1, LEFT] = FREE
+        views.sum_rights(plan, plans.ages, sums)
         for node in range(len(plan) - 1):
+            views.sum_side(plan, node, LEFT, plans.ages, sums)
             if node == 0 or starts_link(plan, node):
-                write_view(plan, node, plans.ages, rows[count])
+                views.write_view(plan, node, plans.ages, sums, rows[count])
                 count += 1
     return count
 
@@ -50,17 +57,20 @@ class _Sums(torch.autograd.Function):
 
 
 class Critic(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.of_a_link = nn.Linear(FEATURES, _OF_A_LINK)
-        self.of_all = perceptron([_OF_A_LINK + FEATURES, _WIDTH, _WIDTH, 1])
+    """Unless it `sees_new` links, it values the slot state: the links that the last slot left."""
 
-    def forward(self, plans: Plans) -> torch.Tensor:
-        """The logit of each plan's value. The plans lose their new links."""
-        buffer = np.empty((plans.lengths.sum(), FEATURES), np.float32)
+    def __init__(self, inputs: int, sees_new: bool) -> None:
+        super().__init__()
+        self.sees_new = sees_new
+        self.of_a_link = nn.Linear(inputs, _OF_A_LINK)
+        self.of_all = perceptron([_OF_A_LINK + inputs, _WIDTH, _WIDTH, 1])
+
+    def forward(self, plans: views.Plans) -> torch.Tensor:
+        """The logit of each plan's value. The plans lose the links that it does not see."""
+        buffer = np.empty((plans.lengths.sum(), self.of_a_link.in_features), np.float32)
         starts = np.empty_like(plans.lengths)
-        rows = torch.from_numpy(buffer[: _write_old_links(plans, buffer, starts)])
-        firsts = torch.from_numpy(starts)
+        count = _write_links(plans, self.sees_new, views.empty_sums(plans), buffer, starts)
+        rows, firsts = torch.from_numpy(buffer[:count]), torch.from_numpy(starts)
         sums = _Sums.apply(self.of_a_link(rows).relu_(), firsts)
         # The constants give a new critic inputs of about 1, and values of about 0.2.
         return self.of_all(torch.cat([0.3 * sums, rows[firsts]], 1))[:, 0] - 1.5

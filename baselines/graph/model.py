@@ -1,70 +1,33 @@
 """The graph network as a policy: one small MLP, which the ready nodes evaluate in turn."""
 
-from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
-from torch import nn
 
 from repeater_gym.agents.agent import Agent
 from repeater_gym.agents.callables import AnyLengthPolicy, StatePolicy
-from repeater_gym.baselines.graph import storage, views
-from repeater_gym.baselines.threads import one_thread
+from repeater_gym.baselines.graph import storage
+from repeater_gym.baselines.graph.choices import Layer, choose, plans_of, write_flags
 from repeater_gym.chain import Chain, checked_chain, flag_count
 from repeater_gym.slot import observations
-from repeater_gym.slot.dynamics import age_rules_of
 from repeater_gym.support import checks, files
 
-
-class Choices(NamedTuple):
-    """A row for each ready node of a batch: in `which` plan, what it saw, and what it chose."""
-
-    which: np.ndarray
-    nodes: np.ndarray
-    views: np.ndarray
-    logits: np.ndarray
-    swaps: np.ndarray
+_NODES_AT_ONCE = 2**15  # whose views then take up to 16 MiB
 
 
-def perceptron(sizes: Sequence[int]) -> nn.Sequential:
-    layers = [one for a, b in pairwise(sizes) for one in (nn.Linear(a, b), nn.ReLU(inplace=True))]
-    return nn.Sequential(*layers[:-1])
-
-
-def plans_of(chain: Chain, states: np.ndarray, lengths: np.ndarray) -> views.Plans:
-    plans = states.copy()
-    plans[:, :, views.SWAPS] = 0
-    return views.Plans(plans, lengths, age_rules_of(chain))
-
-
-def choose(
-    layers: list[storage.Layer], plans: views.Plans, generator: np.random.Generator | None = None
-) -> Choices:
-    """Let each ready node choose, and join its links in the plan. A `generator` samples."""
-    turns, counts = np.empty(plans.states.shape[:2], np.int64), np.empty_like(plans.lengths)
-    views.write_turns(plans, turns, counts)
-    turn, which = np.nonzero(np.arange(counts.max())[:, None] < counts)
-    nodes, size = turns[which, turn], len(which)
-    seen, logits = np.empty((size, views.FEATURES), np.float32), np.empty(size, np.float32)
-    thresholds = generator.logistic(size=size) if generator else np.zeros(size)
-    tensors = [(torch.from_numpy(weight).T, torch.from_numpy(bias)) for weight, bias in layers]
-    for low, high in pairwise([0, *np.bincount(turn).cumsum()]):
-        now = slice(low, high)
-        views.write_views(plans, which[now], nodes[now], seen[now])
-        signal = torch.from_numpy(seen[now])
-        for depth, (weight, bias) in enumerate(tensors):
-            signal = torch.addmm(bias, signal.relu_() if depth else signal, weight)
-        logits[now] = signal.numpy()[:, 0]
-        views.plan_swaps(plans, which[now], nodes[now], logits[now] > thresholds[now])
-    return Choices(which, nodes, seen, logits, logits > thresholds)
+def check_chain(chain: Chain) -> None:
+    if checked_chain(chain).ageing:
+        raise ValueError(
+            "The chain has ageing, but the graph network's features take every link to age by 1 a "
+            'slot. Train "ppo" or "dqn".'
+        )
 
 
 class GraphModel(AnyLengthPolicy):
     """What `train("graph", ...)` returns. It acts on a chain of any length with the same cutoff.
 
-    It is one small MLP, shared by the nodes, over features made by hand: see `views`.
+    It is one small MLP, shared by the nodes, over features made by hand: see `views`. One that
+    trained on an uneven chain also sees each node's position, as far as that chain went.
 
     Attributes:
         chain: The chain that it was trained for.
@@ -73,9 +36,7 @@ class GraphModel(AnyLengthPolicy):
         longest: The most nodes that it has met. Where deliveries are rare, it is below `chain.n`.
     """
 
-    def __init__(
-        self, chain: Chain, layers: list[storage.Layer], num_timesteps: int, longest: int
-    ) -> None:
+    def __init__(self, chain: Chain, layers: list[Layer], num_timesteps: int, longest: int) -> None:
         self.chain, self.layers = chain, layers
         self.num_timesteps, self.longest = num_timesteps, longest
 
@@ -96,21 +57,22 @@ class GraphModel(AnyLengthPolicy):
         return StatePolicy(chain, self.agent_for(chain))(obs, action_mode)
 
     def agent_for(self, chain: Chain) -> Agent:
-        for name in ("cutoff", *["swap_age"] * (checked_chain(chain).cutoff is not None)):
+        check_chain(chain)
+        for name in ("cutoff", *["swap_age"] * (chain.cutoff is not None)):
             if (own := getattr(self.chain, name)) != getattr(chain, name):
                 raise ValueError(
                     f"The graph network was trained with {name}={own}, but the chain has "
                     f"{name}={getattr(chain, name)}. Give a chain with its {name}, of any length."
                 )
 
-        @one_thread()
         def ask(states: np.ndarray) -> np.ndarray:
             flags = np.zeros((len(states), flag_count(chain)), np.int8)
-            size = max(views.MOST_AT_ONCE // chain.n, 1)
+            size = max(_NODES_AT_ONCE // chain.n, 1)
             for low in range(0, len(states), size):
                 some = states[low : low + size]
-                chosen = choose(self.layers, plans_of(chain, some, np.full(len(some), chain.n)))
-                flags[low + chosen.which, chosen.nodes - 1] = chosen.swaps
+                plans = plans_of(chain, some, np.full(len(some), chain.n))
+                chosen = choose(self.layers, plans, chain.discard and chain.n > 2)
+                write_flags(chosen, plans.lengths, flags[low:])
             return flags
 
         return Agent(ask)

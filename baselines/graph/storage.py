@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from repeater_gym.baselines.graph.choices import Layer
 from repeater_gym.baselines.graph.views import FEATURES
 from repeater_gym.chain import Chain, fields_of
 from repeater_gym.support import checks, files
 
 FILE_NAME = "graph.json"
 KIND = "repeater-gym graph network"
-FORMAT = 1  # it also fixes what `views` shows the network
-
-Layer = tuple[np.ndarray, np.ndarray]  # a weight, with a row for each output, and a bias
+FORMAT = 2  # it also fixes what `views` shows. Format 1 has no positions and no discards
 
 
 def written(chain: Chain, layers: list[Layer], steps: int, longest: int) -> bytes:
-    content = {"kind": KIND, "format": FORMAT, "chain": fields_of(chain)}
+    plain = (layers[0][0].shape[1], len(layers[-1][1])) == (FEATURES, 1)
+    content = {"kind": KIND, "format": 1 if plain else FORMAT, "chain": fields_of(chain)}
     content |= {"steps": steps, "longest": longest}
     content["layers"] = [
         {"weight": _plain(weight), "bias": _plain(bias)} for weight, bias in layers
@@ -45,7 +45,8 @@ def read(path: files.PathLike) -> tuple[Chain, list[Layer], int, int]:
     try:
         if (version := checks.whole("format", content["format"], 1)) <= FORMAT:
             counts = [checks.whole(name, content[name], 0) for name in ("steps", "longest")]
-            return _chain(content["chain"]), _layers(content["layers"]), counts[0], counts[1]
+            chain = _chain(content["chain"])
+            return chain, _layers(content["layers"], chain), counts[0], counts[1]
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"{path} is damaged: {cause}. {advice}") from None
@@ -59,17 +60,19 @@ def _chain(fields: dict[str, Any]) -> Chain:
     return Chain(**{name: fields[name] for name in fields_of(Chain())} | fields)
 
 
-def _layers(stored: list[dict[str, Any]]) -> list[Layer]:
+def _layers(stored: list[dict[str, Any]], chain: Chain) -> list[Layer]:
     layers, inputs = [], FEATURES
     for number, layer in enumerate(stored, 1):
         with np.errstate(over="ignore"):
             weight, bias = (np.array(layer[part], np.float32) for part in ("weight", "bias"))
+        if number == 1 and weight.shape[1:] == (FEATURES + chain.n,):  # it sees positions
+            inputs += chain.n
         if bias.ndim != 1 or weight.shape != (len(bias), inputs):
             raise ValueError(f"layer {number} does not fit its {inputs} inputs")
         if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
             raise ValueError(f"layer {number} has a weight that is no finite number")
         layers.append((weight, bias))
         inputs = len(bias)
-    if inputs != 1:
-        raise ValueError("its layers do not end in one output")
+    if not 1 <= inputs <= 1 + chain.discard:
+        raise ValueError("its layers do not end in one output" + ", or two" * chain.discard)
     return layers

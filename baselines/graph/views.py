@@ -7,6 +7,9 @@ three nearest pieces on each side, and sums over all of them. It also sees its c
 Nodes choose in turn, upper levels first and each from left to right. They look at a *plan*: the
 state as it would be if the swaps chosen so far all worked. There the column `SWAPS` counts the
 swaps in each link.
+
+A node's sums follow from those of the next node on that side, so a view takes the same time at any
+length. A network for an uneven chain has more inputs, after these: a 1 at the node's own position.
 """
 
 from typing import NamedTuple
@@ -22,7 +25,6 @@ from repeater_gym.slot.dynamics import (
     STORAGE_TIME,
     AgeRules,
     has_expired,
-    is_ready,
     join,
     starts_link,
 )
@@ -33,7 +35,8 @@ SWAPS = STORAGE_TIME  # which no observation tells, and which `join` adds up
 _NEAR, _OF_A_PIECE, _OF_THE_NEAREST, _SUMS = 3, 5, 5, 9
 _SIDE = _NEAR * _OF_A_PIECE + _OF_THE_NEAREST + _SUMS
 FEATURES = 2 * _SIDE + _OF_A_PIECE + 1
-MOST_AT_ONCE = 2**17  # nodes in a batch, whose views then take 32 MiB
+# The columns of `sums[side, node]`. On the right, _UNDER is the longest link beneath the node's.
+_END, _LINKS, _EMPTY, _OLDEST, _TOTAL_AGE, _EXPIRING, _JOINS, _SHORT, _GAP, _UNDER = range(10)
 _LOGS = np.log1p(np.arange(256, dtype=np.float32))
 
 
@@ -65,98 +68,114 @@ def _write_link(plan: np.ndarray, left: int, ages: AgeRules, row: np.ndarray, at
     row[at + 4] = _log(plan[left, SWAPS])
 
 
+def empty_sums(plans: Plans) -> np.ndarray:
+    """Room for one plan's sums, by side and node."""
+    return np.empty((2, plans.states.shape[1], _UNDER + 1), np.int64)
+
+
 @kernel
-def _write_nearest(plan: np.ndarray, left: int, ages: AgeRules, row: np.ndarray, at: int) -> None:
+def sum_side(plan: np.ndarray, node: int, side: int, ages: AgeRules, sums: np.ndarray) -> None:
+    """Sum over the node's level to its `LEFT` or `RIGHT`, once the nodes there have their sums."""
+    far, step = plan[node, side], node + (1 if side == RIGHT else -1)
+    own = sums[side, node]
+    if far == FREE and (step < 0 or step == len(plan) or plan[step, LEFT + RIGHT - side] != FREE):
+        for column in range(_UNDER):  # the chain or the cover ends here
+            own[column] = 0
+        own[_END] = node
+        return
+    for column in range(_UNDER):
+        own[column] = sums[side, step if far == FREE else far, column]
+    if far == FREE:
+        own[_EMPTY], own[_GAP], own[_SHORT] = own[_EMPTY] + 1, own[_GAP] + 1, 0
+        return
+    left, span = min(node, far), abs(far - node)
+    own[_LINKS] += 1
+    own[_OLDEST] = max(own[_OLDEST], plan[left, AGE])
+    own[_TOTAL_AGE] += span * plan[left, AGE]
+    own[_EXPIRING] += span * has_expired(plan, left, ages)
+    own[_JOINS] += plan[left, SWAPS]
+    own[_SHORT], own[_GAP] = (span == 1) * (own[_SHORT] + 1), 0
+
+
+@kernel
+def _longer(plan: np.ndarray, one: int, other: int) -> int:
+    """Of two links' left ends, either of which may be `FREE`. The first wins a tie."""
+    if other == FREE or not starts_link(plan, other):
+        return one
+    return other if one == FREE or plan[other, RIGHT] - other > plan[one, RIGHT] - one else one
+
+
+@kernel
+def sum_rights(plan: np.ndarray, ages: AgeRules, sums: np.ndarray) -> None:
+    for node in range(len(plan) - 1, -1, -1):
+        sum_side(plan, node, RIGHT, ages, sums)
+        longest = FREE
+        for under in range(node + 1, plan[node, RIGHT] - 1):
+            longest = _longer(plan, longest, under)
+        sums[RIGHT, node, _UNDER] = longest
+
+
+@kernel
+def plan_swap(plan: np.ndarray, node: int, ages: AgeRules, sums: np.ndarray) -> None:
+    """The sums of the level's later nodes hold. Those of the levels beneath do not."""
+    left = join(plan, node, ages)
+    plan[left, SWAPS] += 1
+    sums[RIGHT, left, _UNDER] = _longer(plan, sums[RIGHT, left, _UNDER], sums[RIGHT, node, _UNDER])
+
+
+@kernel
+def _write_nearest(
+    plan: np.ndarray, left: int, ages: AgeRules, under: int, row: np.ndarray, at: int
+) -> None:
     """More of a link that the node holds, and the longest link that would be left without it."""
-    right, longest, age = plan[left, RIGHT], 0, 0
-    for under in range(left + 1, right - 1):
-        if plan[under, RIGHT] - under > longest:
-            longest, age = plan[under, RIGHT] - under, plan[under, AGE]
-    row[at] = right - left == 1
+    row[at] = plan[left, RIGHT] - left == 1
     row[at + 1] = plan[left, AGE] == 0
     row[at + 2] = plan[left, AGE] == ages.cutoff - 1
-    row[at + 3] = _log(longest)
-    row[at + 4] = _aged(age, ages.cutoff)
+    if under != FREE:
+        row[at + 3] = _log(plan[under, RIGHT] - under)
+        row[at + 4] = _aged(plan[under, AGE], ages.cutoff)
 
 
 @kernel
-def _write_side(plan: np.ndarray, node: int, way: int, ages: AgeRules, row: np.ndarray) -> int:
-    """Look left (`way` is −1) or right (1). Returns the last node of the level on that side."""
-    onward, end = (LEFT, 0) if way < 0 else (RIGHT, len(plan) - 1)
-    at, in_gap = node, 0
-    pieces = links = empty = oldest = total_age = expiring = swaps = short = 0
-    while at != end:
-        far = plan[at, onward]
+def _write_side(
+    plan: np.ndarray, node: int, side: int, ages: AgeRules, sums: np.ndarray, row: np.ndarray
+) -> None:
+    own, at = sums[side, node], node
+    for piece in range(_NEAR):
+        far, gap = plan[at, side], sums[side, at, _GAP]
         if far != FREE:
-            left, span = min(at, far), abs(far - at)
-            if pieces < _NEAR:
-                _write_link(plan, left, ages, row, pieces * _OF_A_PIECE)
-                if pieces == 0:
-                    _write_nearest(plan, left, ages, row, _NEAR * _OF_A_PIECE)
-            short += (span == 1) & (short == pieces)
-            oldest, total_age = max(oldest, plan[left, AGE]), total_age + span * plan[left, AGE]
-            expiring += span * has_expired(plan, left, ages)
-            swaps += plan[left, SWAPS]
-            at, in_gap, pieces, links = far, 0, pieces + 1, links + 1
-        elif plan[at + way, LEFT + RIGHT - onward] != FREE:  # the cover ends there
-            break
-        else:
-            pieces += in_gap == 0
-            at, in_gap, empty = at + way, in_gap + 1, empty + 1
-            if pieces <= _NEAR:
-                row[(pieces - 1) * _OF_A_PIECE + 1] = _log(in_gap)
-    segments, sums = abs(at - node), _SIDE - _SUMS
-    row[sums] = _log(segments)
-    row[sums + 1] = _log(links + empty)
-    row[sums + 2] = _log(empty)
-    row[sums + 3] = _aged(oldest, ages.cutoff)
-    row[sums + 4] = _aged(total_age / max(segments, 1), ages.cutoff)
-    row[sums + 5] = _log(expiring)
-    row[sums + 6] = _log(swaps)
-    row[sums + 7] = _log(short)  # the links of one segment that follow each other from the node
-    row[sums + 8] = short % 2
-    return at
+            left = min(at, far)
+            _write_link(plan, left, ages, row, piece * _OF_A_PIECE)
+            if piece == 0:
+                under = sums[RIGHT, left, _UNDER]
+                _write_nearest(plan, left, ages, under, row, _NEAR * _OF_A_PIECE)
+        else:  # a gap, which past the level's end has no length
+            row[piece * _OF_A_PIECE + 1] = _log(gap)
+        at = far if far != FREE else at + (gap if side == RIGHT else -gap)
+    segments, first = abs(own[_END] - node), _SIDE - _SUMS
+    row[first] = _log(segments)
+    row[first + 1] = _log(own[_LINKS] + own[_EMPTY])
+    row[first + 2] = _log(own[_EMPTY])
+    row[first + 3] = _aged(own[_OLDEST], ages.cutoff)
+    row[first + 4] = _aged(own[_TOTAL_AGE] / max(segments, 1), ages.cutoff)
+    row[first + 5] = _log(own[_EXPIRING])
+    row[first + 6] = _log(own[_JOINS])
+    row[first + 7] = _log(own[_SHORT])  # links of one segment that follow each other from the node
+    row[first + 8] = own[_SHORT] % 2
 
 
 @kernel
-def write_view(plan: np.ndarray, node: int, ages: AgeRules, row: np.ndarray) -> None:
+def write_view(
+    plan: np.ndarray, node: int, ages: AgeRules, sums: np.ndarray, row: np.ndarray
+) -> None:
     assert plan.shape[1] == COLUMNS
-    for at in range(FEATURES):
+    for at in range(len(row)):
         row[at] = 0
-    first = _write_side(plan, node, -1, ages, row)
-    _write_side(plan, node, 1, ages, row[_SIDE:])
+    _write_side(plan, node, LEFT, ages, sums, row)
+    _write_side(plan, node, RIGHT, ages, sums, row[_SIDE:])
+    first = sums[LEFT, node, _END]
     if first > 0:
         _write_link(plan, first - 1, ages, row, 2 * _SIDE)
     row[FEATURES - 1] = _log(len(plan)) - 2
-
-
-@kernel
-def write_turns(plans: Plans, turns: np.ndarray, counts: np.ndarray) -> None:
-    """For each plan, its ready nodes in the order in which they choose, and how many they are."""
-    for i in range(len(turns)):
-        plan, count, level, deepest = plans.states[i], 0, 0, 0
-        while level <= deepest:
-            depth = 0
-            for node in range(1, plans.lengths[i] - 1):
-                depth += starts_link(plan, node - 1) - (plan[node, LEFT] != FREE)
-                ready = is_ready(plan, node)
-                deepest = max(deepest, depth * ready)
-                turns[i, count] = node
-                count += ready & (depth == level)
-            level += 1
-        counts[i] = count
-
-
-@kernel
-def write_views(plans: Plans, which: np.ndarray, nodes: np.ndarray, rows: np.ndarray) -> None:
-    for k in range(len(which)):
-        plan = plans.states[which[k], : plans.lengths[which[k]]]
-        write_view(plan, nodes[k], plans.ages, rows[k])
-
-
-@kernel
-def plan_swaps(plans: Plans, which: np.ndarray, nodes: np.ndarray, swaps: np.ndarray) -> None:
-    for k in range(len(which)):
-        if swaps[k]:
-            plan = plans.states[which[k]]
-            plan[join(plan, nodes[k], plans.ages), SWAPS] += 1
+    if FEATURES + node < len(row):
+        row[FEATURES + node] = 1

@@ -1,5 +1,6 @@
 """`train_local`: PPO with parameter sharing, and a central critic that only training uses."""
 
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -8,53 +9,91 @@ import torch
 from torch import nn
 
 from repeater_gym import policies
+from repeater_gym.baselines.local.envs import TeamVecEnv
 from repeater_gym.baselines.ppo_dqn import algorithms
 from repeater_gym.baselines.ppo_dqn.networks import ChainActorPolicy, flags_of, layers
 from repeater_gym.baselines.training import learn
 from repeater_gym.chain import Chain, checked_chain
-from repeater_gym.slot import observations
-from repeater_gym.slot.observations import AGED, FEATURES, HELD
+from repeater_gym.slot import observations, views
 from repeater_gym.support import checks
+
+
+@dataclass(frozen=True)
+class LocalSettings(algorithms.PPOSettings):
+    view: str = "ages"
+
+    def _arguments(self, chain: Chain, seed: int) -> dict[str, Any]:
+        arguments = super()._arguments(replace(chain, delay=0), seed)
+        arguments["policy_kwargs"]["shape"] = {"width": self.width, "view": self.view, "n": chain.n}
+        return arguments | {"env": TeamVecEnv(self.envs, chain, self.view, seed)}
+
+    def __str__(self) -> str:
+        unused = ("window", "scale")
+        return " ".join(f"{k}={value}" for k, value in asdict(self).items() if k not in unused)
 
 
 class _SharedNetwork(nn.Module):
     """One actor for all nodes, given a node's view and position. Only the critic sees it all."""
 
-    def __init__(self, inputs: int, width: int) -> None:
+    def __init__(self, inputs: int, width: int, view: str, n: int) -> None:
         super().__init__()
-        self.nodes = inputs // (2 * FEATURES) - 1
-        self.actor, self.critic = layers(4 + self.nodes, width, 1), layers(inputs, width, 1)
+        self.nodes, self.size = n - 2, views.SIZES[view]
+        self.actor, self.critic = layers(self.size + self.nodes, width, 1), layers(inputs, width, 1)
         self.flags = flags_of(torch.arange(2**self.nodes), self.nodes).T.float()
 
-    def logits(self, views: torch.Tensor, positions: torch.Tensor) -> torch.Tensor:
-        scores = self.actor(torch.cat([views, positions.expand(*views.shape[:-1], -1)], -1))
-        return scores[..., 0].masked_fill(views[..., 0] * views[..., 2] == 0, -30)
+    def logits(self, seen: torch.Tensor, positions: torch.Tensor) -> torch.Tensor:
+        scores = self.actor(torch.cat([seen, positions.expand(*seen.shape[:-1], -1)], -1))
+        return scores[..., 0].masked_fill(~views.are_ready(seen), -30)  # type: ignore[arg-type]
 
     def forward(self, obs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        views = obs.view(len(obs), -1, FEATURES)[:, 1:-1, [HELD, AGED]].reshape(len(obs), -1, 4)
+        seen = obs[:, -self.nodes * self.size :].reshape(len(obs), self.nodes, self.size)
         # Logits that add up over the flags make the nodes' choices independent.
-        return self.critic(obs), self.logits(views, torch.eye(self.nodes)) @ self.flags
+        return self.critic(obs), self.logits(seen, torch.eye(self.nodes)) @ self.flags
 
 
 class _SharedPolicy(ChainActorPolicy):
     def make_network(self) -> nn.Module:
         assert self.observation_space.shape
-        return _SharedNetwork(self.observation_space.shape[0], self.shape["width"])
+        return _SharedNetwork(self.observation_space.shape[0], **self.shape)
+
+
+def settings_for(chain: Chain, steps: int, view: str) -> LocalSettings:
+    observations.node_names(checked_chain(chain, delayed=True))
+    algorithms.check_actions(chain)
+    return LocalSettings(view=views.checked_view(view)).fitted(checks.whole("steps", steps, 1))
 
 
 def train_local(
-    chain: Chain, *, steps: int = 2_000_000, seed: int = 0, progress: bool | None = None
+    chain: Chain,
+    *,
+    steps: int = 2_000_000,
+    seed: int = 0,
+    progress: bool | None = None,
+    view: str = "ages",
 ) -> policies.StatePolicy:
     """Train one PPO network that all nodes share, each of which knows its own position."""
-    names = observations.node_names(checked_chain(chain))
-    settings = algorithms.PPOSettings().fitted(checks.whole("steps", steps, 1))
-    model = settings.model(_SharedPolicy, chain, checks.seed(seed))
-    learn(model, settings, steps, "Training the local PPO", progress)
-    network = model.policy.network
+    return trained(chain, settings_for(chain, steps, view), steps, checks.seed(seed), progress)
 
-    def act(position: torch.Tensor, views: np.ndarray) -> Any:
-        with torch.no_grad():
-            return (network.logits(torch.as_tensor(views), position) > 0).long().numpy()
 
-    agents = (policies.batched(partial(act, position)) for position in torch.eye(len(names)))
-    return policies.local(chain, dict(zip(names, agents, strict=True)))
+def trained(
+    chain: Chain,
+    settings: LocalSettings,
+    steps: int,
+    seed: int,
+    progress: Any,
+    callback: Any = None,
+) -> policies.StatePolicy:
+    model = settings.model(_SharedPolicy, chain, seed)
+    learn(model, settings, steps, "Training the local PPO", progress, callback)
+    return team_of(chain, settings.view, model)
+
+
+def team_of(chain: Chain, view: str, model: Any) -> policies.StatePolicy:
+    names, network = observations.node_names(chain), model.policy.network
+    agents = (policies.batched(partial(_act, network, one)) for one in torch.eye(len(names)))
+    return policies.local(chain, dict(zip(names, agents, strict=True)), view=view)
+
+
+def _act(network: _SharedNetwork, position: torch.Tensor, seen: np.ndarray) -> Any:
+    with torch.no_grad():
+        return (network.logits(torch.as_tensor(seen), position) > 0).long().numpy()

@@ -2,67 +2,149 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from repeater_gym import exact, policies
 from repeater_gym.chain import Chain, checked_chain
-from repeater_gym.slot import observations
+from repeater_gym.exact.building.listed import listed_mdp
+from repeater_gym.exact.building.transitions import reward_by_age
+from repeater_gym.exact.scoring.paths import leads_to
+from repeater_gym.exact.solving.bound import chain_of_choices
+from repeater_gym.slot import observations, views, wide_keys
 from repeater_gym.support import checks
 from repeater_gym.support.errors import TooLargeError
+from repeater_gym.support.progress import Progress
 
 MAX_TABLE_ENTRIES = 2_000
+# From a team's tables: the slots for a delivery or a bit, and which entries are worth a try.
+Judge = Callable[[np.ndarray], tuple[float, Callable[[], np.ndarray]]]
 
 
-def search_local(chain: Chain, *, restarts: int = 8, seed: int = 0) -> policies.StatePolicy:
+def search_local(
+    chain: Chain, *, restarts: int = 8, seed: int = 0, view: str = "ages"
+) -> policies.StatePolicy:
     """Improve one node's table at a time, by exact evaluation, until no single entry helps.
 
-    A node's table says whether it swaps, for each pair of its links' ages. The search begins at
-    swap-asap, and then `restarts` times at a random change of the best team so far.
+    A node's table says whether it swaps, for each view that it may have. The search begins at
+    swap-asap, and then `restarts` times at a random change of the best team so far. It is no
+    learner, since it uses the exact model.
     """
-    nodes = len(observations.node_names(checked_chain(chain)))
-    ages = (chain.cutoff or 0) + 1
-    if nodes * ages**2 > MAX_TABLE_ENTRIES:
-        raise TooLargeError(
-            f"n={chain.n} and cutoff={chain.cutoff} give {nodes * ages**2:,} table entries, past "
-            f"the search's limit of {MAX_TABLE_ENTRIES:,}. Use train_local."
-        )
-    generator = np.random.default_rng(checks.seed(seed))
-    best_time, best = _descend(chain, np.ones((nodes, ages, ages), bool))
-    for _ in range(checks.whole("restarts", restarts, 0)):
-        time, tables = _descend(chain, best ^ (generator.random(best.shape) < 0.25))
+    shape = table_shape(chain, view := views.checked_view(view))
+    restarts, generator = (
+        checks.whole("restarts", restarts, 0),
+        np.random.default_rng(checks.seed(seed)),
+    )
+    judge = _judge_under_a_delay(chain, view, shape) if chain.delay else partial(_judged, chain)
+    best_time, best = _descend(judge, np.ones(shape, bool))
+    for _ in range(restarts):
+        time, tables = _descend(judge, best ^ (generator.random(best.shape) < 0.25))
         if time < best_time:
             best_time, best = time, tables
     return _team_of_tables(chain, best)
 
 
-def _descend(chain: Chain, tables: np.ndarray) -> tuple[float, np.ndarray]:
-    def time() -> float:
-        """The slots for a delivery or, for secret key, for a bit."""
-        result = exact.evaluate(chain, _team_of_tables(chain, tables), progress=False)
-        if not chain.objective:
-            return result.delivery_time
-        return 1 / result.rate if result.rate else math.inf
+def table_shape(chain: Chain, view: str) -> tuple[int, ...]:
+    """By node, and then for each qubit by its link's length, if that is seen, and its age."""
+    nodes = len(observations.node_names(checked_chain(chain, delayed=True)))
+    ages = (chain.cutoff or 0) + 1
+    lengths = (
+        sum(k * (chain.n - 1 - k) for k in range(1, chain.n - 1)) if view == "links" else nodes
+    )
+    if lengths * ages**2 > MAX_TABLE_ENTRIES:
+        raise TooLargeError(
+            f"n={chain.n} and cutoff={chain.cutoff} give {lengths * ages**2:,} table entries, past "
+            f"the search's limit of {MAX_TABLE_ENTRIES:,}. Use train_local."
+        )
+    return nodes, *[nodes, ages][view == "ages" :] * 2
 
-    best, unhelpful = time(), 0
+
+def _descend(judge: Judge, tables: np.ndarray) -> tuple[float, np.ndarray]:
+    (best, promising), unhelpful = judge(tables), 0
+    worth_a_try = promising()
     for entry in itertools.cycle(np.ndindex(tables.shape)):  # node by node
         if unhelpful == tables.size:
             break
-        tables[entry] ^= True
-        if (tried := time()) < best * (1 - 1e-8):
-            best, unhelpful = tried, 1
-        else:
+        unhelpful += 1
+        if worth_a_try[entry]:
             tables[entry] ^= True
-            unhelpful += 1
+            tried, promising = judge(tables)
+            if tried < best * (1 - 1e-8):
+                best, unhelpful, worth_a_try = tried, 1, promising()
+            else:
+                tables[entry] ^= True
     return best, tables
 
 
-def _read_table(table: np.ndarray, views: np.ndarray) -> np.ndarray:
-    left, right = np.rint(views[:, 1::2] * (len(table) - 1)).astype(int).T
-    return table[left, right] * (views[:, 0] * views[:, 2]).astype(np.int64)
+def _judged(chain: Chain, tables: np.ndarray) -> tuple[float, Callable[[], np.ndarray]]:
+    """Only an entry that the team meets can change anything."""
+    met = np.zeros_like(tables)
+
+    def noting(node: int, seen: np.ndarray) -> np.ndarray:
+        met[node][_entries(tables.shape[1:], seen)] = True
+        return _read_table(tables[node], seen)
+
+    team = _team(chain, [partial(noting, node) for node in range(len(tables))], tables)
+    result = exact.evaluate(chain, team, progress=False)
+    time = 1 / result.rate if result.rate else math.inf
+    return time if chain.objective else result.delivery_time, lambda: met
+
+
+def _judge_under_a_delay(chain: Chain, view: str, shape: tuple[int, ...]) -> Judge:
+    """It lists the MDP once, and tries only the entries whose change gains to first order."""
+    with Progress() as bar:
+        mdp, reward = listed_mdp(chain, bar), reward_by_age(chain)
+    seen = views.views_of(chain, wide_keys.states_of_keys(chain, mdp.decisions.keys), view)
+    ready, nodes = views.are_ready(seen), np.arange(shape[0])
+    entries = np.ravel_multi_index((nodes, *_entries(shape[1:], seen)), shape)
+    choice = np.zeros((len(seen), 2 ** shape[0]), np.int32)  # by decision state and action
+    rows = np.arange(len(seen))
+    choice[rows.repeat(np.diff(mdp.first_choice)), mdp.bits] = np.arange(len(mdp.bits))
+
+    def judge(tables: np.ndarray) -> tuple[float, Callable[[], np.ndarray]]:
+        bits = (tables.ravel()[entries] & ready) @ (1 << nodes)
+        markov = chain_of_choices(chain, mdp, choice[rows, bits])
+        if not leads_to(markov.rows, ends=reward > 0).all():
+            return math.inf, lambda: ~tables
+        iterate = markov.gain(reward, lambda share: None)[1]
+
+        def promising() -> np.ndarray:
+            arrivals = markov.visits()[mdp.generate.owners()] * mdp.generate.probability
+            visits, q = (
+                np.bincount(mdp.generate.to, arrivals),
+                mdp.finish.sums(iterate.bias[mdp.finish.to]),
+            )
+            changed = q[choice[rows[:, None], bits[:, None] ^ (ready << nodes)]]
+            gains = visits[:, None] * (changed - q[choice[rows, bits], None])
+            return np.bincount(entries.ravel(), gains.ravel(), tables.size).reshape(shape) > 1e-10
+
+        return 1 / iterate.gain, promising
+
+    return judge
+
+
+def _entries(shape: tuple[int, ...], seen: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Where views lie in a table of this shape. A free qubit counts as a new, short link."""
+    qubits = seen.reshape(*seen.shape[:-1], 2, -1)[..., 1:]
+    scales = [shape[0] + 1, shape[1] - 1] if len(shape) == 4 else [shape[0] - 1]
+    places = np.rint(qubits * scales).astype(int) - ([1, 0] if len(shape) == 4 else 0)
+    return tuple(
+        np.moveaxis(
+            places.clip(0, np.array(shape[: len(scales)]) - 1).reshape(*seen.shape[:-1], -1), -1, 0
+        )
+    )
+
+
+def _read_table(table: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    return table[_entries(table.shape, seen)] * views.are_ready(seen).astype(np.int64)
+
+
+def _team(chain: Chain, members: list, tables: np.ndarray) -> policies.StatePolicy:
+    agents = dict(zip(observations.node_names(chain), map(policies.batched, members), strict=True))
+    return policies.local(chain, agents, view="links" if tables.ndim == 5 else "ages")
 
 
 def _team_of_tables(chain: Chain, tables: np.ndarray) -> policies.StatePolicy:
-    agents = (policies.batched(partial(_read_table, table)) for table in tables)
-    return policies.local(chain, dict(zip(observations.node_names(chain), agents, strict=True)))
+    return _team(chain, [partial(_read_table, table) for table in tables], tables)

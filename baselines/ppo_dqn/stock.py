@@ -25,10 +25,10 @@ class _Stock(algorithms.Settings):
         unused = ("width", "window", "scale")
         return " ".join(f"{k}={value}" for k, value in asdict(self).items() if k not in unused)
 
-    def trained(self, task: Task, seed: int) -> Any:
+    def trained(self, task: Task, seed: int, callback: Any = None) -> Any:
         model = self.model("MlpPolicy", task.chain, seed)
         setattr(model, gate.CHAIN_ATTRIBUTE, fields_of(task.chain))
-        learn(model, self, task.steps, "", progress=False)
+        learn(model, self, task.steps, "", False, callback)
         setattr(model, gate.UPDATES_ATTRIBUTE, model._n_updates)
         return model
 

@@ -6,8 +6,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from repeater_gym.chain import Chain
-from repeater_gym.env import ChainLike, RepeaterChainEnv
+from repeater_gym.env import RepeaterChainEnv
 from repeater_gym.exact import GapEstimate
 from repeater_gym.support import checks
 from repeater_gym.vector import RepeaterChainVectorEnv
@@ -27,7 +26,7 @@ class RepeaterVecEnv(VecEnv):
         self,
         num_envs: int = 256,
         *,
-        chain: ChainLike | None = None,
+        chain: Any = None,
         max_episode_steps: int | None = 10_000,
         regret: bool = False,
         **options: Any,
@@ -49,12 +48,12 @@ class RepeaterVecEnv(VecEnv):
         self.metadata["render_fps"] = self.vector.metadata["render_fps"]
 
     @property
-    def chain(self) -> Chain:
+    def chain(self) -> Any:
         """It can be set, as that of `RepeaterChain-v0` can."""
         return self.vector.chain
 
     @chain.setter
-    def chain(self, chain: ChainLike) -> None:
+    def chain(self, chain: Any) -> None:
         self.vector.chain = chain
 
     @property
@@ -113,18 +112,17 @@ class RepeaterVecEnv(VecEnv):
             value = RepeaterChainEnv.metadata
         else:
             value = getattr(self.vector, attr_name)
-        return [value[i] if attr_name == "links" else value for i in self._get_indices(indices)]
+        by_row = attr_name in ("links", "chain") and isinstance(value, tuple)
+        return [value[i] if by_row else value for i in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if attr_name != "chain":
             raise AttributeError(
                 f"{attr_name} cannot be set. Set chain, or make a new RepeaterVecEnv instead."
             )
-        if set(self._get_indices(indices)) != set(range(self.num_envs)):
-            raise ValueError(
-                f"indices is {checks.shown(indices)}, but these environments share one chain. "
-                "Leave indices out."
-            )
+        chosen = {range(self.num_envs)[i] for i in self._get_indices(indices)}
+        if len(chosen) < self.num_envs:
+            value = [value if i in chosen else one for i, one in enumerate(self.get_attr("chain"))]
         self.chain = value
 
     def env_method(

@@ -1,5 +1,6 @@
 """The agent "table": value iteration on the empirical MDP, known as certainty equivalence."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from repeater_gym import policies
 from repeater_gym.baselines.tabular.counts import TransitionCounts
-from repeater_gym.chain import flag_count
+from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot.actions import bits_of_flags
 from repeater_gym.tasks import Task
 from repeater_gym.vector import RepeaterChainVectorEnv
@@ -31,7 +32,14 @@ class Table:
     def fitted(self, steps: int) -> "Table":
         return replace(self, envs=min(self.envs, max(steps // 1_000, 1)))
 
-    def trained(self, task: Task, seed: int) -> Any:
+    @property
+    def rollout(self) -> int:
+        return self.envs * self.round_steps
+
+    def trained(
+        self, task: Task, seed: int, watch: Callable[[int, Callable[[], Any]], None] | None = None
+    ) -> Any:
+        """After each step, `watch` gets the steps so far, and a way to make the policy so far."""
         envs = RepeaterChainVectorEnv(self.envs, chain=task.chain, continuing=True)
         obs, info = envs.reset(seed=seed)
         generator, count = np.random.default_rng(seed), flag_count(task.chain)
@@ -49,9 +57,9 @@ class Table:
             counts.add(before, actions, rewards, now)
             if step % self.round_steps == 0:
                 values, best = self._plan(counts, values, self.sweeps)
-        _, best = self._plan(counts, values, self.last_sweeps)
-        table = dict(zip(map(bytes, counts.states.rows), best.tolist(), strict=True))
-        return policies.batched(partial(_look_up, table))
+            if watch:
+                watch(step * self.envs, partial(_policy, task.chain, counts, best[: len(values)]))
+        return _policy(task.chain, counts, self._plan(counts, values, self.last_sweeps)[1])
 
     def _plan(
         self, counts: TransitionCounts, values: np.ndarray, sweeps: int
@@ -69,6 +77,13 @@ class Table:
         return values, q.argmax(1)
 
 
-def _look_up(table: dict[bytes, int], obs: np.ndarray) -> np.ndarray:
-    """In a state that it never saw, it waits."""
-    return np.array([table.get(bytes(row), 0) for row in np.ascontiguousarray(obs, np.float32)])
+def _policy(chain: Chain, counts: TransitionCounts, best: np.ndarray) -> Any:
+    """In a state where it has tried nothing, every ready node swaps."""
+    tried = np.flatnonzero(counts.tries[: len(best)].any(axis=1))
+    table = dict(zip(map(bytes, counts.states.rows[tried]), best[tried].tolist(), strict=True))
+    return policies.batched(partial(_look_up, table, elsewhere=2 ** (chain.n - 2) - 1))
+
+
+def _look_up(table: dict[bytes, int], obs: np.ndarray, elsewhere: int = 0) -> np.ndarray:
+    rows = np.ascontiguousarray(obs, np.float32)
+    return np.array([table.get(row.tobytes(), elsewhere) for row in rows])

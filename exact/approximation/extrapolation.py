@@ -47,9 +47,10 @@ def extrapolated(coarsened: list[CoarsenedChain], rates: list[float]) -> Fit:
     # A segment that nearly always generates within a time step hides its real wait from the fit.
     waits = 1 / np.full(chain.n - 1, chain.p)
     missed = weights @ np.array([coarse.time_step / coarse.p for coarse in coarsened]) - waits
-    error += (
-        2 * abs(missed).sum() / min(waits.max(), useful_cutoff(chain) / greatest_pace(chain) + 1)
-    )
+    life = useful_cutoff(chain) / greatest_pace(chain) + 1
+    error += 2 * abs(missed).sum() / min(waits.max(), life)
+    if chain.objective:  # such a segment's link is best renewed more often than a time step allows
+        error *= 1 + 0.7 * np.ptp(coarsened[0].p)
     error *= 1 + (error / 0.1) ** 2  # a large error is itself less sure
     return Fit(value, min(max(float(error), _LEAST), _MOST))
 
@@ -64,15 +65,18 @@ def combined(
     """
     top = math.log(upper_bound)
     value = min(fit.log_rate, top)
-    low, high = value - fit.error, min(value + fit.error, top) if fit.error < _USELESS else top
+    low, high = value - fit.error, value + fit.error if fit.error < _USELESS else top
     if run:
         seen, spread = math.log(run.rate), run.uncertainty
-        # The policy's rate is a lower bound. If it contradicts the fit, the fit's limit is dropped.
+        # The policy's rate is a lower bound, which says nothing of how far above it the optimum is.
+        # So where it shows the fit to be off, the fit's error grows by as much.
+        off = max(abs(seen - value) - spread / 2, 0)
+        high = max(high, seen + fit.error) + off * (seen > value or seen + spread < low)
         agrees = seen + spread >= low and fit.error < _USELESS
         low = max(low, seen - spread) if agrees else seen - spread
-        high = high if seen - spread <= high else top
         high = high if loss else min(high, seen + spread)
         variance = (spread / STANDARD_ERRORS) ** 2 + loss**2
         value += (seen - value) / (1 + variance / (fit.error / 8) ** 2)
-        value = min(max(value, low), high)
+        value = min(max(value, low), high, top)
+    high = min(high, top)
     return math.exp(value), math.expm1(min(max(value - low, high - value), _MOST))

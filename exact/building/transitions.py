@@ -69,6 +69,14 @@ def starts_of(counts: np.ndarray) -> np.ndarray:
     return start
 
 
+def stacked(parts: list[Rows]) -> Rows:
+    """The parts' rows, one after another. It empties the list, to free their memory."""
+    start = starts_of(np.concatenate([np.diff(part.start) for part in parts]))
+    to, probability = zip(*(part[1:] for part in parts), strict=True)
+    parts.clear()
+    return Rows(start, np.concatenate(to), np.concatenate(probability))
+
+
 @kernel
 def _age_slots(
     keys: np.ndarray,

@@ -11,11 +11,10 @@ from repeater_gym.agents.intake.dispatch import as_agent
 from repeater_gym.chain import Chain, checked_chain, flag_count
 from repeater_gym.env import Setup
 from repeater_gym.exact import memory
-from repeater_gym.exact.building.transitions import Rows, reward_by_age
+from repeater_gym.exact.building.transitions import Rows, reward_by_age, stacked
 from repeater_gym.exact.ground_truth.long_run import PolicyEvaluation, long_run_shares
 from repeater_gym.exact.ground_truth.states import StateRows, StateSpace
 from repeater_gym.exact.scoring.asking import BYTES_AN_ENTRY, Asker, Budget
-from repeater_gym.exact.scoring.reach import stacked
 from repeater_gym.exact.solving.lookup import action_table, table_policy
 from repeater_gym.exact.solving.markov import chained
 from repeater_gym.exact.solving.search import Search

@@ -43,7 +43,7 @@ class Regrets:
             best = self.optimum
             tables = best._action_table, best._slot_table, best._values
             known: Any = self._chain, flags.shape[1], self._rewards, self._gain
-            row = _work_out(*cache, *known, *tables, width, regrets, misses, count)
+            row = _work_out(*(*cache, *known, *tables, width, regrets, misses, count))
             if row != MISSING:
                 raise ValueError(
                     f"The solution has no values for the links {links_of(states[row])}, which an "

@@ -5,11 +5,12 @@ import numpy as np
 from repeater_gym.agents.agent import Agent
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.exact import memory
+from repeater_gym.exact.building import delayed
 from repeater_gym.exact.building.states import size_of
 from repeater_gym.exact.building.transitions import Rows, outcomes, split, starts_of
-from repeater_gym.slot import actions
+from repeater_gym.slot import actions, delays, wide_keys
 from repeater_gym.slot.keys import states_of_keys
-from repeater_gym.slot.links import links_of
+from repeater_gym.slot.links import Links, links_of
 from repeater_gym.support.jit import kernel
 from repeater_gym.support.threads import spans
 
@@ -47,7 +48,9 @@ class Budget:
 class Asker:
     """Asks an agent about each state once, and at the end, a user's code once more."""
 
-    def __init__(self, chain: Chain, agent: Agent, budget: Budget) -> None:
+    def __init__(self, chain: Chain, agent: Agent, budget: Budget | delayed.Budget) -> None:
+        self._outcomes = delayed.outcomes if chain.delay else outcomes
+        self._states_of = wide_keys.states_of_keys if chain.delay else states_of_keys
         self._chain, self._agent, self._budget = chain, agent, budget
         self.batch = max(min(BATCH, 2**22 >> flag_count(chain)), 1) if agent.joint else BATCH
         self._answered: list[np.ndarray] = []
@@ -61,7 +64,7 @@ class Asker:
         if not self._agent.trusted:
             self._answered.append(self._flag_probabilities(effective, answers))
         choices = (self._by_action if self._agent.joint else self._by_flag)(effective, answers)
-        after = outcomes(self._chain, keys.repeat(np.diff(choices.start)), choices.to)
+        after = self._outcomes(self._chain, keys.repeat(np.diff(choices.start), 0), choices.to)
         self._budget.spend(len(after.to))
         after.probability[:] *= choices.probability.repeat(np.diff(after.start))
         return choices, after._replace(start=after.start[choices.start])
@@ -80,9 +83,9 @@ class Asker:
                 # Rounding varies by batch, and is coarse in 16 bits. Randomness varies by call.
                 differs &= second != self._flag_probabilities(*self._ask(keys[part]))
             if differs.any():
-                state = states_of_keys(self._chain, keys[part[differs.any(axis=1)][:1]])[0]
+                (links,) = links_of_keys(self._chain, keys[part[differs.any(axis=1)][:1]])
                 raise ValueError(
-                    f"policy answered the links {links_of(state)} in two ways, so it cannot be "
+                    f"policy answered the links {links} in two ways, so it cannot be "
                     "scored exactly. Give its probabilities with policies.stochastic, or pass "
                     "deterministic=True to model.predict. If it has a memory, give it as "
                     "policies.recurrent(f) to exact.estimate_gap or simulate."
@@ -90,7 +93,7 @@ class Asker:
 
     def _ask(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each state's effective flags, and an answer for each state that has any."""
-        states = states_of_keys(self._chain, keys)
+        states = self._states_of(self._chain, keys)
         effective = actions.effective_flags(self._chain, states)
         open_ = effective.any(axis=1)
         return effective, self._agent.ask(states[open_]) if open_.any() else effective[open_]
@@ -117,6 +120,13 @@ class Asker:
         choices = Rows(start, np.empty(start[-1], np.int64), np.empty(start[-1]))
         _list_subsets(probabilities, *choices)
         return choices
+
+
+def links_of_keys(chain: Chain, keys: np.ndarray) -> list[Links]:
+    """Under a delay, the true links."""
+    if chain.delay:
+        return [*map(links_of, delays.true_links(wide_keys.states_of_keys(chain, keys)))]
+    return [*map(links_of, states_of_keys(chain, keys))]
 
 
 def _in_all_states(effective: np.ndarray, answers: np.ndarray, dtype: type) -> np.ndarray:

@@ -14,13 +14,12 @@ import numpy as np
 
 from repeater_gym.agents.intake.dispatch import as_agent
 from repeater_gym.chain import Chain, checked_chain
+from repeater_gym.exact.scoring.asking import links_of_keys
 from repeater_gym.exact.scoring.evaluation import Evaluation, evaluation_of
 from repeater_gym.exact.solving.gain import TOLERANCE
-from repeater_gym.exact.solving.lookup import looked_up
 from repeater_gym.exact.solving.solution import Solution
 from repeater_gym.exact.solving.solver import check_optimum, optimum_of
-from repeater_gym.slot.keys import states_of_keys
-from repeater_gym.slot.links import Links, links_of
+from repeater_gym.slot.links import Links
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,8 @@ class Score:
 
     Attributes:
         delivery_time: The policy's expected delivery time T.
-        optimal: That of the optimal policy: with no objective, the least possible one.
+        optimal: That of the optimal policy: with no objective, the least possible one. With a
+            delay it is a bound, as `assumptions` says.
         gap: `optimal_rate` / `rate` − 1. With no objective, that is T / optimal − 1.
         evaluation: The whole distribution of T, and its error bound.
     """
@@ -71,7 +71,7 @@ class Score:
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What had to be taken on trust about the policy, as sentences."""
-        return self.evaluation.assumptions
+        return self.evaluation.assumptions + self._solution.assumptions
 
     def __repr__(self) -> str:
         names = ["delivery_time", "optimal", "gap"]
@@ -90,7 +90,7 @@ class Score:
         met = np.bincount(reached.generate.to, arrivals, len(reached.decisions))
         owners = reached.act.owners()
         visits, keys = met[owners] * reached.act.probability, reached.decisions[owners]
-        best_bits = looked_up(best._action_table, keys)
+        best_bits = best._best_actions(keys)
         regret = best._mean_values(keys, best_bits) - best._mean_values(keys, reached.bits)
         regret /= best.rate
         wrong = np.flatnonzero((regret > TOLERANCE) & (visits > 0))  # any less is a tie
@@ -101,9 +101,8 @@ class Score:
             visits[wrong],
             visits[wrong] * regret[wrong],
         )
-        states = states_of_keys(best.chain, keys[wrong])
-        rows = zip(states, *(column.tolist() for column in columns), strict=True)
-        return [Mistake(links_of(state), *numbers) for state, *numbers in rows]
+        links = links_of_keys(best.chain, keys[wrong])
+        return [*map(Mistake, links, *(column.tolist() for column in columns))]
 
 
 def score(
@@ -122,7 +121,7 @@ def score(
         optimum: This chain's solution, if you have it. Else the chain is solved, unless it
             was solved lately.
     """
-    check_optimum(checked_chain(chain), optimum)
+    check_optimum(checked_chain(chain, delayed=True), optimum)
     agent = as_agent(chain, policy, action_mode, observation, deterministic)
     optimum = optimum or optimum_of(chain, progress=progress)
     result = evaluation_of(chain, agent, progress)

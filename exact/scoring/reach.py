@@ -5,6 +5,8 @@ It is a breadth-first search. Mirror images are kept apart, since a policy need 
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from repeater_gym.agents.agent import Agent
 from repeater_gym.agents.builtin.compiled import TABLE
 from repeater_gym.chain import Chain
 from repeater_gym.exact import memory
+from repeater_gym.exact.building import delayed
 from repeater_gym.exact.building.numbering import KeyNumbering
 from repeater_gym.exact.building.paced_states import paces
 from repeater_gym.exact.building.states import check_keys_fit
@@ -20,7 +23,7 @@ from repeater_gym.exact.building.transitions import (
     delivery_ages,
     generation,
     generation_probabilities,
-    starts_of,
+    stacked,
     sweep_order,
 )
 from repeater_gym.exact.scoring.asking import BATCH, Asker, Budget
@@ -54,9 +57,38 @@ class Reached:
 
 
 def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
+    budget, slots, decisions, generation_from = (_start_delayed if chain.delay else _start)(
+        chain, agent
+    )
+    asker = Asker(chain, agent, budget)
+    generate, act, finish = [], [], []
+    expanded = 0
+    while expanded < slots.count:
+        batch = slots.keys[expanded : expanded + max(BATCH >> max(chain.n - 10, 0), 1)]
+        expanded, asked = expanded + len(batch), decisions.count
+        rows = generation_from(batch)
+        budget.spend(len(rows.to))
+        generate.append(rows._replace(to=decisions.number(rows.to)))
+        for low, high in spans(decisions.count - asked, asker.batch):
+            choices, after = asker.follow(decisions.keys[asked + low : asked + high])
+            act.append(choices)
+            finish.append(after._replace(to=slots.number(after.to)))
+            progress.update("Following the policy", (asked + high) / budget.states)
+    asker.check_repeatable(decisions.keys)
+    return _assembled(
+        chain, slots.keys, decisions.keys, stacked(generate), stacked(act), stacked(finish)
+    )
+
+
+def _start_delayed(chain: Chain, agent: Agent) -> tuple[Any, ...]:
+    budget = delayed.Budget(chain, every_action=False)
+    return budget, *delayed.numberings(chain), partial(delayed.generation, chain)
+
+
+def _start(chain: Chain, agent: Agent) -> tuple[Any, ...]:
+    """The search's budget, its numberings of slot and decision states, and its generation."""
     check_keys_fit(chain)
     budget = Budget(chain)
-    asker = Asker(chain, agent, budget)
     certain = parameters_of(chain).p == 1
     sure = sum(1 << int(segment) for segment in np.flatnonzero(certain))
     # Whatever the policy, the first slot has every pattern, and lone links get every age.
@@ -72,25 +104,12 @@ def explore(chain: Chain, agent: Agent, progress: Progress) -> Reached:
     may_drop = chain.discard and not (agent.compiled and agent.compiled[0] < TABLE)
     if chain.cutoff and chain.n > 2 and not (sure or may_drop):
         slots.number(_lone_links(chain))  # else the search would take a round for each age
-    generate, act, finish = [], [], []
-    expanded = 0
-    while expanded < slots.count:
-        batch = slots.keys[expanded : expanded + max(BATCH >> max(chain.n - 10, 0), 1)]
-        expanded, asked = expanded + len(batch), decisions.count
+
+    def generation_from(batch: np.ndarray) -> Rows:
         start, keys, free = generation(chain, batch, sure)
-        budget.spend(len(keys))
-        generate.append(
-            Rows(start, decisions.number(keys), generation_probabilities(chain, start, free))
-        )
-        for low, high in spans(decisions.count - asked, asker.batch):
-            choices, after = asker.follow(decisions.keys[asked + low : asked + high])
-            act.append(choices)
-            finish.append(after._replace(to=slots.number(after.to)))
-            progress.update("Following the policy", (asked + high) / budget.states)
-    asker.check_repeatable(decisions.keys)
-    return _assembled(
-        chain, slots.keys, decisions.keys, stacked(generate), stacked(act), stacked(finish)
-    )
+        return Rows(start, keys, generation_probabilities(chain, start, free))
+
+    return budget, slots, decisions, generation_from
 
 
 def _lone_ages(chain: Chain) -> list[range]:
@@ -107,18 +126,10 @@ def _lone_links(chain: Chain) -> np.ndarray:
     )
 
 
-def stacked(parts: list[Rows]) -> Rows:
-    """The parts' rows, one after another. It empties the list, to free their memory."""
-    start = starts_of(np.concatenate([np.diff(part.start) for part in parts]))
-    to, probability = zip(*(part[1:] for part in parts), strict=True)
-    parts.clear()
-    return Rows(start, np.concatenate(to), np.concatenate(probability))
-
-
 def _assembled(
     chain: Chain, slots: np.ndarray, decisions: np.ndarray, generate: Rows, act: Rows, finish: Rows
 ) -> Reached:
-    order = sweep_order(chain, slots)
+    order = np.arange(len(slots)) if chain.delay else sweep_order(chain, slots)
     places = np.append(np.argsort(order), np.arange(-delivery_ages(chain), 0)).astype(np.int32)
     generate = chained(
         Rows(np.arange(len(order) + 1), order.astype(np.int32), np.ones(len(order))), generate

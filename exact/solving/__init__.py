@@ -23,6 +23,7 @@ In reading order:
     bellman    policy improvement: the Bellman backup
     markov     policy evaluation: Gauss–Seidel sweeps, and iterative refinement
     direct     sparse LU and GMRES, for policies under which sweeps converge slowly
+    bound      the same for a chain with a delay, whose states are listed
     discount   a discounted problem, as one of average reward
     solution   the result; `lookup` has its tables, and `storage` its file
 """

@@ -1,9 +1,10 @@
 """A solved chain: its optimal policy, and the true value of every action."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -49,6 +50,7 @@ class Solution:
     _decisions: np.ndarray
     _actions: np.ndarray
     _key_rate: tuple[float, float] | None = None  # and its bound
+    assumptions: ClassVar[tuple[str, ...]] = ()
 
     @property
     def rate(self) -> float:
@@ -101,7 +103,8 @@ class Solution:
     def __repr__(self) -> str:
         names = ["chain", "method", "delivery_time", "error_bound"]
         names += ["rate", "rate_bound"] * bool(self.chain.objective)
-        return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        return f"{type(self).__name__}({fields})"
 
     def _csv_rows(self) -> Iterator[list[str]]:
         keys, bits = self._every_decision()
@@ -126,6 +129,9 @@ class Solution:
             keys = np.full(len(bits), pack(state, field_width(self.chain)))
             rows.append(self._mean_values(keys, bits)[back])
         return np.array(rows) if np.ndim(obs) == 2 else rows[0]
+
+    def _best_actions(self, decisions: np.ndarray) -> np.ndarray:
+        return looked_up(self._action_table, decisions)
 
     def _every_decision(self) -> tuple[np.ndarray, np.ndarray]:
         """Every decision state's key and action, the mirror images included."""
@@ -159,13 +165,16 @@ class Solution:
         return action_table(self.chain, self._bunched, self._decisions, self._actions)
 
 
+_FIELDS = [one.name for one in dataclasses.fields(Solution)]
+
+
 def stored_fields(solution: Solution) -> dict[str, Any]:
-    return {name.lstrip("_"): getattr(solution, name) for name in Solution.__dataclass_fields__}
+    return {name.lstrip("_"): getattr(solution, name) for name in _FIELDS}
 
 
 def solution_in(stored: storage.Stored) -> Solution:
     fields = storage.solution_fields(stored)
-    return Solution(*(fields[name.lstrip("_")] for name in Solution.__dataclass_fields__))
+    return Solution(*(fields[name.lstrip("_")] for name in _FIELDS))
 
 
 def _link_ends(chain: Chain) -> int:

@@ -6,7 +6,9 @@ import numpy as np
 
 from repeater_gym.chain import Chain, checked_chain
 from repeater_gym.exact import memory
+from repeater_gym.exact.building.listed import listed_mdp
 from repeater_gym.exact.building.transitions import delivery_ages, reward_by_age
+from repeater_gym.exact.solving.bound import Bound, ListedSearch
 from repeater_gym.exact.solving.search import Search
 from repeater_gym.exact.solving.solution import Solution
 from repeater_gym.support import checks
@@ -22,6 +24,8 @@ def solve(
 ) -> Solution:
     """The policy with the least delivery time, or the most secret key, with a proven bound.
 
+    With a delay, it is that of a controller that sees everything: a bound for every team.
+
     Args:
         chain: The chain.
         method: "value" for relative value iteration, in the form of modified policy iteration, or
@@ -32,24 +36,32 @@ def solve(
     Raises:
         TooLargeError: The MDP cannot fit in memory. This is known before anything is built.
     """
-    checked_chain(chain)
+    checked_chain(chain, delayed=True)
     method = checks.one_of("method", method, METHODS)
     threads = thread_count(threads)
     with Progress(progress) as bar:
-        search, report = Search(chain, threads, bar), partial(bar.update, "Solving")
+        search: Search | ListedSearch
+        if chain.delay:
+            search = ListedSearch(chain, mdp := listed_mdp(chain, bar))
+            bunched, slots, decisions = False, mdp.slots.keys.copy(), mdp.decisions.keys.copy()
+        else:
+            search = Search(chain, threads, bar)
+            bunched, states = search.structure.shape.bunched, search.structure.states
+            slots, decisions = states.slots, states.decisions
+        report = partial(bar.update, "Solving")
         bounds = search.optimize(reward_by_age(chain), method == "policy", report)
         gain, key = search.iterate.gain, None
         if chain.objective:
             key = bounds.rate(gain)
             bounds, timed = search.policy_chain().gain(np.ones(delivery_ages(chain)), report)
             gain = timed.gain
-        states, actions = search.structure.states, search.actions()
-    solution = Solution(
-        chain, method, *bounds.delivery_time(gain), search.structure.shape.bunched,
-        states.slots, search.iterate.bias[: len(states.slots)], states.decisions, actions, key,
+        actions = search.actions()
+    solution = (Bound if chain.delay else Solution)(
+        chain, method, *bounds.delivery_time(gain), bunched,
+        slots, search.iterate.bias[: len(slots)], decisions, actions, key,
     )  # fmt: skip
     # The factor allows for the tables that a solution makes when it is first used.
-    SOLVED.put(chain, solution, 4096 + 128 * (len(states.slots) + len(actions)))
+    SOLVED.put(chain, solution, 4096 + 16 * (slots.nbytes + decisions.nbytes))
     return solution
 
 

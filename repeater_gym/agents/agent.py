@@ -32,6 +32,7 @@ class Agent:
         assumptions: What could not be checked, as sentences.
         doubt: A warning for its user, if the evidence cannot tell that this is their policy.
         continuing: Whether its memory outlasts a delivery.
+        local: Whether each node goes by its own qubits alone, so that it acts under any delay.
     """
 
     ask: Ask
@@ -42,6 +43,7 @@ class Agent:
     assumptions: tuple[str, ...] = ()
     doubt: str = ""
     continuing: bool = False
+    local: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,17 @@
 """Policies that users can call on observations, as in `env.step(policy(obs))`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from repeater_gym.agents.agent import Agent, as_array, sampled_flags
+from repeater_gym.agents.agent import Agent, Ask, as_array, sampled_flags
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.dynamics import RIGHT
+from repeater_gym.slot.views import are_ready
 from repeater_gym.support import checks
 from repeater_gym.support.old_pickles import with_renamed
 
@@ -25,6 +26,11 @@ class StatePolicy:
 
     def __call__(self, obs: Any, action_mode: str = "discrete") -> Any:
         """The action for an observation, or the actions for a batch of them."""
+        if self.chain.delay:
+            raise ValueError(
+                "With a delay, no observation shows the whole state. Call a team on the dict of "
+                "views that local.parallel_env gives, or pass the policy to simulate."
+            )
         mode = checks.one_of("action_mode", action_mode, actions.MODES)
         actions.space(self.chain, mode)
         states, count = observations.states_seen(self.chain, obs), flag_count(self.chain)
@@ -37,6 +43,24 @@ class StatePolicy:
         if np.ndim(obs) == 2:
             return chosen
         return int(chosen[0]) if mode == "discrete" else chosen[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Team(StatePolicy):
+    """`members` has, for each node, its probability of a swap in each of a batch of views."""
+
+    members: Mapping[str, Ask] = field(default_factory=dict, repr=False)
+
+    def __call__(self, obs: Any, action_mode: str = "discrete") -> Any:
+        """For the views that `local.parallel_env` gives, its actions. Else as for any policy."""
+        if not isinstance(obs, Mapping):
+            return super().__call__(obs, action_mode)
+        return {
+            name: int(
+                are_ready(view) and self.generator.random() < self.members[name](view[None])[0]
+            )
+            for name, view in obs.items()
+        }
 
 
 class AnyLengthPolicy(ABC):

@@ -31,6 +31,10 @@ def integer(cell: str) -> int:
     return int(cell) if cell.isdecimal() else int(value)
 
 
+def switch(cell: str) -> bool:
+    return bool(integer({"true": "1", "false": "0"}.get(cell.lower(), cell)))
+
+
 def text(cell: str) -> str:
     return cell.removeprefix("'").replace("\N{NO-BREAK SPACE}", " ")
 

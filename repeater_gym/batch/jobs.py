@@ -56,9 +56,8 @@ def on_processes(
     if workers == 1 or len(jobs) < 2:
         yield from ((index, job()) for index, job in enumerate(wanted))
         return
-    with needs_extra("baselines"):
-        from joblib.externals.loky import ProcessPoolExecutor
-        from joblib.externals.loky.process_executor import TerminatedWorkerError
+    from joblib.externals.loky import ProcessPoolExecutor
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
 
     workers = min(workers, len(jobs))
     pool = ProcessPoolExecutor(

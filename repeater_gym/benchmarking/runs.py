@@ -1,59 +1,35 @@
 """Running the benchmark: each agent on each task with each seed."""
 
-import io
-import pickle
 import re
 import tempfile
-import time
-import traceback
 import warnings
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
-import cloudpickle
-
-from repeater_gym.agents.callables import AnyLengthPolicy
-from repeater_gym.agents.intake import models
 from repeater_gym.batch import csv_values, jobs
-from repeater_gym.batch.resumable_csv import Row
-from repeater_gym.benchmarking import scoring
-from repeater_gym.benchmarking.results import ASSUMED, KEY_COLUMNS, Results, key_of, results_file
+from repeater_gym.benchmarking.one_run import Outcome, Run, Trainer, baselines, outcome_of
+from repeater_gym.benchmarking.results import (
+    COUNTED_COLUMNS,
+    KEY_COLUMNS,
+    Results,
+    completed,
+    is_over_budget,
+    key_of,
+    results_file,
+)
 from repeater_gym.support import checks, files
 from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import thread_count
-from repeater_gym.tasks import DEFAULT_TASKS, Task, task_named
-
-Trainer = Callable[[Task, int], Any]
+from repeater_gym.tasks import DEFAULT_TASKS, Task, tasks_named
 
 MAX_SEEDS = 1_000
 DEFAULT_AGENTS = ("ppo", "dqn")
-BASELINES = (*DEFAULT_AGENTS, "graph", "table", "ppo-mlp", "dqn-mlp")
-_PACKAGES = ("repeater-gym", "stable-baselines3", "torch", "gymnasium", "numpy", "numba")
-
-
-class _Outcome(NamedTuple):
-    """What comes back from a run, on whichever machine.
-
-    Attributes:
-        row: Only its heading, if there is an `error`.
-        model: Its files, by their endings.
-        unsaved: Why the model has no files.
-        error: What stopped the scoring.
-        trace: That error's traceback, which would not leave a worker with it.
-    """
-
-    row: Row
-    model: dict[str, bytes]
-    unsaved: str
-    error: BaseException | None = None
-    trace: str = ""
+BASELINES = (*DEFAULT_AGENTS, "graph", "table", "ppo-mlp", "dqn-mlp", "local-search", "local-ppo")
 
 
 def benchmark(
@@ -66,43 +42,51 @@ def benchmark(
     scheduler: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
+    deterministic: bool = True,
 ) -> Results:
     """Train each agent on each task with each seed, and score what it returns.
 
     Args:
-        agents: Your own `function(task, seed)`, which trains on `task.chain` for at most
-            `task.steps` steps and returns a policy; or "ppo", "dqn" or "graph"; or one of the
-            ablations "table", "ppo-mlp" and "dqn-mlp"; or a list of these; or a dict that names
-            your functions. By default, "ppo" and "dqn".
-        tasks: Tasks or their names. By default, the first seven of `TASKS`.
+        agents: Your own `function(task, seed)`, which trains on `task.make_vec(...)` for at most
+            `task.steps` steps. It returns a policy, or yields one for each point of its curve. Or
+            a baseline's name; or a list of these; or a dict that names your functions. By default,
+            "ppo" and "dqn".
+        tasks: Tasks, or the names of tasks or of `SUITES`. By default, the first seven of `TASKS`.
         seeds: The seeds, or how many, counted from 0.
         steps: A budget in place of each task's own.
         out: A folder whose `results.csv` gets each run as it ends, and which keeps its model.
             Runs that are there, by task, agent's name, seed and budget, are not done again.
         scheduler: The address of a Dask scheduler, or a client. By default, this machine's cores.
         workers: How many of those to use. With 1, all runs are in this process.
+        deterministic: Whether a model or a module acts greedily, or by its own distribution.
 
-    A recurrent model is simulated. If a policy cannot be scored, no more runs begin, and the error
-    says where it was saved: in `out`, or else in a temporary folder.
+    An agent with a memory is scored by play. If a policy cannot be scored, no more runs begin, and
+    the error says where it was saved: in `out`, or else in a temporary folder.
     """
     trainers, workers = _named(agents), thread_count(workers, "workers")
-    chosen = [task_named(task) for task in _listed("tasks", tasks, DEFAULT_TASKS)]
+    chosen = tasks_named(_listed("tasks", tasks, DEFAULT_TASKS))
     chosen = [task if steps is None else replace(task, steps=steps) for task in chosen]
     if isinstance(checks.plain(seeds), Iterable):
         seeds = [checks.seed(seed, "A seed") for seed in _listed("seeds", seeds, ())]
     else:
         seeds = list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS)))
+    deterministic = checks.switch("deterministic", deterministic)
     for task, trainer in product(chosen, trainers.values()):
         if isinstance(trainer, str):
-            _baselines().settings_of(trainer, task)  # refuses a task before any run begins
-    cases = {key_of(_heading(*case)): case for case in product(chosen, trainers, seeds)}
-    runs = {
-        key: partial(_run, task, name, trainers[name], seed)
-        for key, (task, name, seed) in cases.items()
-    }
+            baselines().settings_of(trainer, task)  # refuses a task before any run begins
+        if trainer in ("graph", "local-ppo") and not deterministic:
+            raise ValueError(
+                f"{trainer} is scored only on its best choices. Give deterministic=True."
+            )
+    listed = (
+        Run(task, name, trainers[name], seed, deterministic, out is not None)
+        for task, name, seed in product(chosen, trainers, seeds)
+    )
+    runs = {key_of(run.heading()): run for run in listed}
     table = results_file(None if out is None else Path(out) / "results.csv")
-    table.prepare([KEY_COLUMNS] * any(task.chain.objective for task in chosen))
-    missing = [run for key, run in runs.items() if key not in table.rows]
+    missing = [partial(outcome_of, run) for key, run in runs.items() if key not in table.rows]
+    needed = [KEY_COLUMNS] * any(task.chain.objective for task in chosen)
+    table.prepare([*needed, COUNTED_COLUMNS] * bool(missing))
     lost, errors = 0, list[BaseException]()
     finished: Generator[tuple[int, Any], None, None]
     if local := scheduler is None or not missing:
@@ -130,7 +114,17 @@ def benchmark(
         raise jobs.WorkerLostError(
             f"{lost} runs ended each worker that took them. The rest are kept."
         )
-    return Results([table.rows[key] | _heading(*case) for key, case in cases.items()])
+    rows = [completed(table.rows[key] | run.heading()) for key, run in runs.items()]
+    for row in filter(is_over_budget, rows):
+        warnings.warn(
+            "{agent} took {steps_used:,} steps on {task} with seed {seed}, over its budget of "
+            "{steps:,}. Its score is kept, but stays out of `scores` and `aggregate`.".format_map(
+                row
+            ),
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return Results(rows)
 
 
 def _listed(name: str, given: Any, default: Iterable[Any]) -> list[Any]:
@@ -158,62 +152,7 @@ def _named(agents: Any) -> dict[str, Trainer | str]:
     return dict(zip(names, trainers, strict=True))
 
 
-def _heading(task: Task, agent: str, seed: int) -> Row:
-    name, chain = str(task.name), str(task.chain).replace(",", "")
-    return {"task": name, "agent": agent, "seed": seed, "steps": task.steps, "chain": chain}
-
-
-def _baselines() -> ModuleType:
-    """Imported only here, since they need torch and a user's own agent may not."""
-    from repeater_gym.baselines import entries
-
-    return entries
-
-
-def _run(task: Task, name: str, trainer: Trainer | str, seed: int) -> _Outcome:
-    settings, start = "", time.perf_counter()
-    curve: tuple[float, ...] = ()
-    if isinstance(trainer, str):
-        settings = _baselines().settings_of(trainer, task)
-        policy, curve = _baselines().trained(trainer, task, seed)
-    else:
-        policy = trainer(task, seed)
-    row = _heading(task, name, seed) | {"seconds": round(time.perf_counter() - start, 1)}
-    try:
-        figures = scoring.scored(task.chain, policy)
-    except (Exception, KeyboardInterrupt) as error:
-        return _Outcome(row, *_files_of(policy, unscored=True), error, traceback.format_exc())
-    if assumptions := figures.pop("assumptions"):
-        settings = ASSUMED + " ".join(assumptions)
-    row |= figures | {"curve": curve, "settings": settings}
-    row["versions"] = " ".join(f"{package}={version(package)}" for package in _PACKAGES)
-    return _Outcome(row, *_files_of(policy, unscored=False))
-
-
-def _files_of(policy: Any, unscored: bool) -> tuple[dict[str, bytes], str]:
-    """A model's files, or why it has none. Other policies are kept only if they have no score."""
-    found = models.trained(policy)
-    try:
-        if isinstance(policy, AnyLengthPolicy):
-            return {".json": policy.to_bytes()}, ""
-        if found and found.model:
-            return _files_of_model(found.model), ""
-        if unscored and callable(policy):
-            return {".pickle": cloudpickle.dumps(policy)}, ""
-    except Exception as error:  # pickling can raise anything
-        return {}, f"{type(error).__name__}: {error}"
-    return {}, ""
-
-
-def _files_of_model(model: Any) -> dict[str, bytes]:
-    """By their endings: the model's own, and that of its `VecNormalize`, which it needs to act."""
-    model.save(content := io.BytesIO())
-    layer = model.get_vec_normalize_env()
-    statistics = {"-vecnormalize.pkl": pickle.dumps(layer)} if layer else {}
-    return {".zip": content.getvalue()} | statistics
-
-
-def _keep_model(folder: Path, outcome: _Outcome) -> Path | None:
+def _keep_model(folder: Path, outcome: Outcome) -> Path | None:
     row = outcome.row
     stem = re.sub(r"[^\w-]", "_", f"{row['task']}-{row['agent']}"[:80]) + f"-seed{row['seed']}"
     if outcome.unsaved:
@@ -228,7 +167,7 @@ def _keep_model(folder: Path, outcome: _Outcome) -> Path | None:
     return path
 
 
-def _rescue(out: files.PathLike | None, outcome: _Outcome, told: BaseException) -> None:
+def _rescue(out: files.PathLike | None, outcome: Outcome, told: BaseException) -> None:
     """Keep what was trained and could not be scored, and say where in the error that is told."""
     if outcome.error and outcome.error.__traceback__ is None:
         outcome.error.__cause__ = ChildProcessError(f"In a worker:\n{outcome.trace}")

@@ -3,12 +3,13 @@
 import math
 import warnings
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from repeater_gym import exact, policies
+from repeater_gym.agents.builtin.compiled import named_agent
 from repeater_gym.agents.intake.dispatch import has_memory
 from repeater_gym.chain import Chain
 from repeater_gym.exact.play.record import margin_of
@@ -18,6 +19,8 @@ from repeater_gym.simulation.monte_carlo import Simulation, simulate
 _SCORING_SEED = 20_220_713
 _SLOTS_FOR_A_REFERENCE = 3e7
 _SLOTS_FOR_A_POLICY = 1e6
+_SLOTS_FOR_A_POINT = 2e5
+_FEW_STATES = 20_000
 _PILOT_EPISODES = 128
 _CUTOFFS_TRIED = 16
 
@@ -33,48 +36,81 @@ class _Performance(NamedTuple):
     rate_margin: float = 0.0
 
 
-def scored(chain: Chain, policy: Any) -> dict[str, Any]:
+@lru_cache(maxsize=8)
+def _optimum(chain: Chain) -> exact.Solution:
+    """The solver's own cache is too small for a whole suite."""
+    return optimum_of(chain, progress=False)
+
+
+def scored(
+    chain: Chain, policy: Any, deterministic: bool = True, last: bool = True
+) -> dict[str, Any]:
     """The policy beside the optimum or, if that is out of reach, the best named policy.
 
-    An agent with a memory is scored by play. `assumptions` is no column: it has the result's own.
+    An agent with a memory is scored by play. So is a stochastic one on a large chain, unless it is
+    the `last`: its figures are then `provisional`. That and `assumptions` are no columns.
     """
     try:
+        best = _optimum(chain)
         if has_memory(policy):
-            return _played(chain, policy)
-        score = exact.score(chain, policy, progress=False)
+            return _played(chain, policy, deterministic, _SLOTS_FOR_A_POLICY)
+        if not (last or deterministic or chain.delay) and _is_large(best):
+            return _played(chain, policy, False, _SLOTS_FOR_A_POINT) | {"provisional": True}
+        score = exact.score(
+            chain, policy, optimum=best, deterministic=deterministic, progress=False
+        )
     except exact.TooLargeError:
-        return simulated(chain, policy)
+        return simulated(chain, policy, deterministic)
     own = _Performance("", chain.cutoff, score.delivery_time, score.rate)
-    optimal = _Performance("optimal", chain.cutoff, score.optimal, score.optimal_rate)
-    figures = _figures(chain, own, optimal, _swap_asap(chain))
-    return figures | {"gap": score.gap, "assumptions": score.assumptions}
-
-
-def _played(chain: Chain, policy: Any) -> dict[str, Any]:
-    best, plain = optimum_of(chain, progress=False), _swap_asap(chain)
-    found = exact.estimate_gap(
-        chain, policy, int(_SLOTS_FOR_A_POLICY), _SCORING_SEED, optimum=best, progress=False
+    optimal = _Performance(
+        "bound" if chain.delay else "optimal", chain.cutoff, score.optimal, score.optimal_rate
     )
+    figures = _figures(chain, own, optimal, _swap_asap(chain))
+    return figures | {"gap": score.gap, "assumptions": score.evaluation.assumptions}
+
+
+def gap_on_the_way(chain: Chain, policy: Any, deterministic: bool) -> float:
+    """For a baseline's curve. It raises `TooLargeError` where there is no optimum."""
+    options: dict[str, Any] = {"optimum": _optimum(chain), "deterministic": deterministic}
+    if deterministic or chain.delay or not _is_large(options["optimum"]):
+        return exact.score(chain, policy, progress=False, **options).gap
+    steps = int(_SLOTS_FOR_A_POINT)
+    return exact.estimate_gap(chain, policy, steps, _SCORING_SEED, progress=False, **options).gap
+
+
+def _is_large(best: exact.Solution) -> bool:
+    return len(best._decisions) > _FEW_STATES
+
+
+def _played(chain: Chain, policy: Any, deterministic: bool, slots: float) -> dict[str, Any]:
+    best, plain = _optimum(chain), _swap_asap(chain)
+    options: dict[str, Any] = {"optimum": best, "deterministic": deterministic, "progress": False}
+    found = exact.estimate_gap(chain, policy, int(slots), _SCORING_SEED, **options)
     time, margin = best.delivery_time * (1 + found.gap), best.delivery_time * margin_of(found)
     rate = best.rate / (1 + found.gap)
     own = _Performance("", chain.cutoff, time, rate, margin, rate and rate * margin / time)
     if chain.objective:  # whose gap does not tell its delivery time
-        timed = _performance("", chain, _timed(chain, policy, plain.time, best.delivery_time))
+        run = _estimate(
+            chain, policy, slots, _patience(plain.time, best.delivery_time), deterministic
+        )
+        timed = _performance("", chain, run)
         own = own._replace(time=timed.time, margin=timed.margin)
     optimal = _Performance("optimal", chain.cutoff, best.delivery_time, best.rate)
     return _figures(chain, own, optimal, plain) | {"assumptions": found.assumptions}
 
 
-def simulated(chain: Chain, policy: Any) -> dict[str, Any]:
+def simulated(chain: Chain, policy: Any, deterministic: bool = True) -> dict[str, Any]:
     """`margin` is half the 95% confidence interval. Unfinished episodes make the time `inf`."""
     best, plain = _best_named(chain)
-    run = _timed(chain, policy, plain.time, best.time)
+    run = _estimate(
+        chain, policy, _SLOTS_FOR_A_POLICY, _patience(plain.time, best.time), deterministic
+    )
     figures = _figures(chain, _performance("", chain, run), best, plain)
     return figures | {"assumptions": run.assumptions}
 
 
-def _timed(chain: Chain, policy: Any, *usual_times: float) -> Simulation:
-    return _estimate(chain, policy, _SLOTS_FOR_A_POLICY, int(min(25 * max(usual_times), 10**6)))
+def _patience(*usual_times: float) -> int:
+    return int(min(25 * max(usual_times), 10**6))
 
 
 def _figures(
@@ -120,9 +156,8 @@ def _best_named(chain: Chain) -> tuple[_Performance, _Performance]:
         cutoffs = {int(m) - 1 for m in np.geomspace(1, chain.cutoff + 1, _CUTOFFS_TRIED).round()}
         chains = [replace(chain, cutoff=m) for m in sorted(cutoffs, reverse=True)]
         slots = _SLOTS_FOR_A_REFERENCE / 100
-    pilots = {
-        (name, one): _estimate(one, name, slots, 10**5) for name in policies.NAMES for one in chains
-    }
+    names = [name for name in policies.NAMES if named_agent(chain, name).local or not chain.delay]
+    pilots = {(name, one): _estimate(one, name, slots, 10**5) for name in names for one in chains}
     ranked = sorted(pilots, key=lambda key: (pilots[key].unfinished, -pilots[key].rate))
     best, plain = (
         _performance(name, one, _estimate(one, name, _SLOTS_FOR_A_REFERENCE, 10**6))
@@ -131,15 +166,14 @@ def _best_named(chain: Chain) -> tuple[_Performance, _Performance]:
     return best, plain
 
 
-def _estimate(chain: Chain, policy: Any, slots: float, max_slots: int) -> Simulation:
+def _estimate(
+    chain: Chain, policy: Any, slots: float, max_slots: int, deterministic: bool = True
+) -> Simulation:
     """A pilot run and, if all of that delivers, a fresh run of about so many slots."""
+    options: dict[str, Any] = {"max_slots": max_slots, "deterministic": deterministic}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* episodes are unfinished")
-        run = simulate(
-            chain, policy, _PILOT_EPISODES, _SCORING_SEED, max_slots=max_slots, progress=False
-        )
+        run = simulate(chain, policy, _PILOT_EPISODES, _SCORING_SEED, progress=False, **options)
         if run.unfinished or (episodes := int(slots / run.mean)) <= _PILOT_EPISODES:
             return run
-        return simulate(
-            chain, policy, episodes, _SCORING_SEED + 1, max_slots=max_slots, progress=False
-        )
+        return simulate(chain, policy, episodes, _SCORING_SEED + 1, progress=False, **options)

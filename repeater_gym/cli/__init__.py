@@ -6,15 +6,35 @@ import logging
 import os
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option, Typer
+from typer.core import TyperCommand, TyperGroup
 
 from repeater_gym.cli import benchmark, evaluate, figures, frontier, simulate, solve, sweep, train
 from repeater_gym.drawing.code_pages import print_lookalikes
 from repeater_gym.support.errors import MissingExtraError
 
+
+class _Words:
+    def get_params(self, context: Any) -> Any:
+        """Where Typer would show a Python type, such as <bool>, it shows nothing."""
+        for one in (found := super().get_params(context)):  # type: ignore[misc]
+            if getattr(one, "is_flag", False) or one.param_type_name == "argument":
+                one.display_type_rich = lambda ctx: None
+        return found
+
+
+class _Command(_Words, TyperCommand):
+    pass
+
+
+class _Group(_Words, TyperGroup):
+    pass
+
+
 app = Typer(
+    cls=_Group,
     help="Optimal swap policies for quantum repeater chains, and exact scores for agents.",
     no_args_is_help=True,
     add_completion=False,
@@ -30,7 +50,7 @@ for _command in (
     sweep.sweep,
     figures.figures,
 ):
-    app.command()(_command)
+    app.command(cls=_Command)(_command)
 
 
 def _print_version(asked: bool) -> None:

@@ -6,8 +6,11 @@ from typing import Annotated
 
 from typer import Option
 
+from repeater_gym.benchmarking import runs
 from repeater_gym.cli import options as shared
-from repeater_gym.cli import output, parsing
+from repeater_gym.cli import output, parsing, policy_options, user_code
+from repeater_gym.support import checks
+from repeater_gym.tasks import SUITES
 
 
 def benchmark(
@@ -15,11 +18,15 @@ def benchmark(
         list[str] | None,
         Option(metavar="NAME", help="Repeat for several.", show_default="the first seven"),
     ] = None,
+    suite: Annotated[
+        list[str] | None, Option(metavar="NAME", help=f"All the tasks of {', '.join(SUITES)}.")
+    ] = None,
     algorithm: Annotated[
         list[str] | None,
         Option(
             metavar="NAME",
-            help="Repeat for several: ppo, dqn, graph, or the ablations table, ppo-mlp, dqn-mlp.",
+            help=f"Repeat for several: {', '.join(runs.BASELINES)}; or FILE.py:name, your own "
+            "function(task, seed), which runs that file.",
             show_default="ppo and dqn",
         ),
     ] = None,
@@ -30,17 +37,19 @@ def benchmark(
     out: Annotated[
         Path, Option(metavar="DIR", help="Holds results.csv. A second run does what is missing.")
     ] = Path("runs/benchmark"),
+    stochastic: policy_options.Stochastic = False,
     scheduler: shared.Scheduler = None,
     workers: shared.Workers = None,
     json: shared.Json = False,
 ) -> None:
-    """Train the baselines on the fixed tasks, and print their median gaps."""
+    """Train agents on the fixed tasks, and print their median gaps."""
     budget = parsing.budget(steps)
-    from repeater_gym.benchmarking import runs
-
+    tasks = [*(task or ()), *(checks.one_of("--suite", one, SUITES) for one in suite or ())]
     results = runs.benchmark(
-        algorithm or None,
-        task or None,
+        [user_code.trainer(one) if ".py" in one.lower() else one for one in algorithm or ()]
+        or None,
+        tasks or None,
+        deterministic=not stochastic,
         seeds=seeds,
         steps=budget,
         out=out,

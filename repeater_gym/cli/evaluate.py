@@ -20,6 +20,7 @@ from repeater_gym.support import checks
 def evaluate(
     policy: policy_options.Policy,
     given: ChainOptions,
+    task: policy_options.TaskName = None,
     mistakes: Annotated[int, Option(metavar="K", help="Draw the K costliest mistakes.")] = 0,
     by_play: Annotated[
         bool, Option("--by-play", help="Estimate the gap from regrets. It may have a memory.")
@@ -40,8 +41,8 @@ def evaluate(
     if not by_play and (steps is not None or seed is not None):
         flag = "--seed" if steps is None else "--steps"
         raise ValueError(f"{flag} was given without --by-play, and an exact score draws nothing.")
-    opened = policy_options.opened(policy)
-    setting = setting_of(given, opened.chain, reports=ages_are_summed)
+    opened = policy_options.opened(policy, task)
+    setting = setting_of(given, opened.base(task), reports=ages_are_summed)
     chain = setting.chain
     solved = isinstance(opened.policy, exact.Solution) and opened.chain == chain
     options: dict[str, Any] = {"action_mode": action_mode, "observation": observation}

@@ -23,7 +23,9 @@ def print_json(record: dict[str, Any]) -> None:
 
 def _finite(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        # For tau_z, null would mean the default. As text, `Noise` takes it back.
+        lasting = {key: "inf" for key in ("tau", "tau_z") if value.get(key) == math.inf}
+        return {key: _finite(item) for key, item in value.items()} | lasting
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -74,9 +76,10 @@ def noise_line(setting: Setting) -> str:
     return f"Noise: {'; '.join(parts)}."
 
 
-def chain_record(setting: Setting) -> dict[str, Any]:
+def chain_record(setting: Setting, has_optimum: bool = True) -> dict[str, Any]:
     """For JSON. A noise that only reports is no part of the chain."""
     record: dict[str, Any] = {"chain": fields_of(setting.chain)}
+    record |= {"optimal_is_a_bound": True} if setting.chain.delay and has_optimum else {}
     reports = setting.noise and setting.slot and not setting.chain.objective
     return record | ({"noise": noise_fields(setting.noise)} if reports and setting.noise else {})
 
@@ -125,6 +128,10 @@ def optimal_figures(setting: Setting, best: exact.Solution) -> dict[str, float]:
     if tells_fidelity(best.chain, setting.noise):
         record["fidelity"] = exact.evaluate(best.chain, best).fidelity(noise=setting.noise)
     return record
+
+
+def best_name(setting: Setting) -> str:
+    return "bound" if setting.chain.delay else "optimal"
 
 
 def swap_asap_name(setting: Setting, cutoff: int | None) -> str:

@@ -89,8 +89,8 @@ def slots_or_seconds(flag: str, text: str, also: str = "") -> int | float:
         return Seconds(seconds(flag, text))
     if not _NUMBER.fullmatch(text.strip()) or not float(text).is_integer():
         raise ValueError(
-            f"{flag} is {text if _NUMBER.fullmatch(text) else checks.shown(text)}. Give a whole number "
-            f"of slots, or a time with its unit, such as 50ms{also}."
+            f"{flag} is {text if _NUMBER.fullmatch(text) else checks.shown(text)}. Give a "
+            f"whole number of slots, or a time with its unit, such as 50ms{also}."
         )
     return number(flag, text)
 

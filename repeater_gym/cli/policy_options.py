@@ -12,6 +12,7 @@ from repeater_gym.agents.intake import gate, models
 from repeater_gym.chain import Chain
 from repeater_gym.cli import user_code
 from repeater_gym.support import checks
+from repeater_gym.tasks import task_named
 
 _PANEL = "The policy"
 
@@ -19,8 +20,12 @@ Policy = Annotated[
     str,
     Argument(
         help=f"One of {', '.join(policies.NAMES)}; a file that solve --out wrote; the folder that "
-        "train wrote, or a model.zip or graph.json; or FILE.py:name, which runs that file."
+        "train wrote, or a model.zip or graph.json; FILE.py:name, which runs that file; or "
+        "pretrained, with --task."
     ),
+]
+TaskName = Annotated[
+    str | None, Option("--task", metavar="NAME", help="A benchmark task's chain, to begin from.")
 ]
 ActionMode = Annotated[
     str | None,
@@ -66,6 +71,10 @@ class Opened:
         own = getattr(self.policy, "chain", None)
         return own if isinstance(own, Chain) else None
 
+    def base(self, task: str | None) -> Chain | None:
+        """The chain that fills in the options that were left out."""
+        return self.chain if task is None else task_named(task).chain
+
     def running(self) -> AbstractContextManager[None]:
         return user_code.running(*self.source) if self.source else nullcontext()
 
@@ -79,7 +88,13 @@ class Opened:
         ]
 
 
-def opened(text: str) -> Opened:
+def opened(text: str, task: str | None = None) -> Opened:
+    if text.lower() == "pretrained" and not Path(text).exists():
+        if task is None:
+            raise ValueError("POLICY is pretrained, which needs --task, such as --task open-17.")
+        from repeater_gym.baselines import pretrained
+
+        return Opened("pretrained", pretrained(task))
     path, name = Path(text), ""
     if ".py:" in text.lower() and not path.exists():
         file, _, name = text.rpartition(":")

@@ -10,7 +10,12 @@ from repeater_gym.exact.scoring.gap import gap_between
 def print_score(setting: Setting, name: str, score: exact.Score, beside_swap_asap: bool) -> None:
     """Print the optimum and a score. For key, swap-asap is shown at its own best cutoff."""
     best = score._solution
-    rows = [{"policy": "optimal", **output.cells(setting, output.optimal_figures(setting, best))}]
+    rows = [
+        {
+            "policy": output.best_name(setting),
+            **output.cells(setting, output.optimal_figures(setting, best)),
+        }
+    ]
     own = output.exact_row(setting, name, score.evaluation, score.gap)
     notes = []
     if beside_swap_asap:

@@ -19,6 +19,7 @@ from repeater_gym.support.intervals import mean_interval
 def simulate(
     policy: policy_options.Policy,
     given: ChainOptions,
+    task: policy_options.TaskName = None,
     episodes: Annotated[str, Option(metavar="N", help="How many to play.")] = "10000",
     seed: shared.Seed = None,
     max_slots: Annotated[
@@ -33,8 +34,8 @@ def simulate(
     count = parsing.count("--episodes", episodes)
     limit = {} if max_slots is None else {"max_slots": parsing.count("--max-slots", max_slots)}
     seed = secrets.randbelow(10**6) if seed is None else seed
-    opened = policy_options.opened(policy)
-    setting = setting_of(given, opened.chain, reports=lambda chain: True)
+    opened = policy_options.opened(policy, task)
+    setting = setting_of(given, opened.base(task), reports=lambda chain: True)
     options: dict[str, Any] = {"action_mode": action_mode, "observation": observation}
     options |= {"deterministic": not stochastic, "noise": setting.noise, **limit}
     with opened.running():
@@ -46,7 +47,7 @@ def simulate(
         record |= {"interval": run.interval, "rate_interval": run.rate_interval}
         record |= {"fidelity_interval": fidelity_interval} if fidelity else {}
         record |= {"unfinished": run.unfinished, "episodes": count, "seed": seed, "estimate": True}
-        record |= {**output.chain_record(setting), "policy": opened.name}
+        record |= {**output.chain_record(setting, has_optimum=False), "policy": opened.name}
         output.print_json(record | {"assumptions": assumptions})
         return
     ends = zip(run.interval, run.rate_interval, fidelity_interval, strict=True)

@@ -10,6 +10,7 @@ from typer import Option
 
 from repeater_gym import exact
 from repeater_gym.chain import ages_are_summed
+from repeater_gym.cli import deadline as deadlines
 from repeater_gym.cli import estimates, output, parsing, tables
 from repeater_gym.cli import options as shared
 from repeater_gym.cli.chain_options import ChainOptions, takes_chain
@@ -17,6 +18,8 @@ from repeater_gym.cli.settings import Setting, setting_of
 from repeater_gym.exact.comparison import best_swap_asap
 from repeater_gym.exact.scoring.gap import gap_between
 from repeater_gym.support import checks, files
+
+_IS_A_BOUND = "This is a bound for every team: a controller that saw everything would reach it."
 
 
 @takes_chain
@@ -27,6 +30,10 @@ def solve(
     ] = "value",
     approximate: shared.Approximate = False,
     max_cutoff: shared.MaxCutoff = None,
+    deadline: Annotated[
+        str | None,
+        Option(metavar="SLOTS", help="Aim for a delivery within so many slots, or a time: 5ms."),
+    ] = None,
     out: Annotated[Path | None, Option(metavar="FILE.npz", help="Save the solution.")] = None,
     csv: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Write the policy as a table.")
@@ -38,6 +45,13 @@ def solve(
     if approximate and checks.one_of("--method", method, ("value", "policy")) != "value":
         raise ValueError("Both --method and --approximate were given. Leave --method out.")
     longest = parsing.max_cutoff(max_cutoff, approximate)
+    others = {"--approximate": approximate, "--out": out, "--csv": csv}
+    for aim, asked in (("--deadline", deadline is not None), ("--delay", setting.chain.delay)):
+        for flag in (flag for flag, value in others.items() if value and asked):
+            raise ValueError(f"Both {aim} and {flag} were given, which do not go together.")
+    if deadline is not None:
+        deadlines.report(setting, deadline, json)
+        return
     _check_paths(out, csv)
     if approximate:
         near = exact.approximate(setting.chain, max_cutoff=longest)
@@ -77,16 +91,22 @@ def _report(setting: Setting, best: exact.Solution, json: bool) -> None:
             record["swap_asap"] = output.exact_figures(setting, plain) | beside
         output.print_json(record | output.chain_record(setting))
         return
-    row = {"policy": "optimal", **output.cells(setting, own)}
+    bound_note = [_IS_A_BOUND] * bool(best.chain.delay)
+    row = {"policy": output.best_name(setting), **output.cells(setting, own)}
     if not plain:
         tables.print_table(
             output.title(setting), [row | {"error bound": f"{best.error_bound:.1e}"}]
         )
+        tables.print_notes(bound_note)
         return
     name = output.swap_asap_name(setting, plain.chain.cutoff)
     rows = [row, output.exact_row(setting, name, plain, gap_between(plain, best))]
     tables.print_table(output.title(setting), rows)
     bound = f"{best.rate_bound / (setting.slot or 1):.1e} {output.rate_name(setting)}"
     tables.print_notes(
-        [f"The optimum is proven to within {bound}. {output.swap_asap_note(plain.chain.cutoff)}"]
+        [
+            f"The {'bound' if bound_note else 'optimum'} is proven to within {bound}. "
+            + f"{output.swap_asap_note(plain.chain.cutoff)}",
+            *bound_note,
+        ]
     )

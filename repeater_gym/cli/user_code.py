@@ -1,12 +1,15 @@
 """Running a user's own Python file, so that its faults are reported where they are."""
 
+import inspect
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+import cloudpickle
 
 from repeater_gym.support import checks
 from repeater_gym.support.errors import TooLargeError
@@ -15,9 +18,30 @@ _MODULE = "__policy__"  # not "__main__", so what the file guards by that name d
 _PACKAGE = Path(__file__).parents[1]
 
 
-def defined_in(path: Path, name: str) -> Any:
+class _Trainer:
+    """A user's function for the benchmark. Each run, on whichever machine, runs its file anew."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self._path, self.__name__, self._source = path, name, path.read_bytes()
+
+    def __call__(self, task: Any, seed: int) -> Generator[Any, None, Any]:
+        function = defined_in(self._path, self.__name__, self._source)
+        cloudpickle.register_pickle_by_value(sys.modules[_MODULE])  # so that its classes are kept
+        with running(self._path, self.__name__):
+            given = function(task, seed)
+            return (yield from given) if inspect.isgenerator(given) else given
+
+
+def trainer(text: str) -> Any:
+    file, _, name = text.rpartition(":") if ".py:" in text.lower() else (text, "", "")
+    if not callable(defined_in(Path(file), name)):
+        raise ValueError(f"--algorithm is {text}, which is no function. Give function(task, seed).")
+    return _Trainer(Path(file), name)
+
+
+def defined_in(path: Path, name: str, source: bytes | None = None) -> Any:
     """Run the file, and return what it calls `name`, which may be dotted."""
-    source = path.read_bytes()
+    source = path.read_bytes() if source is None else source
     thing: Any
     thing = sys.modules[_MODULE] = ModuleType(_MODULE)
     thing.__file__ = str(path.absolute())

@@ -7,6 +7,7 @@ import numpy as np
 
 from repeater_gym.chain import Chain
 from repeater_gym.fidelity import secret_fraction
+from repeater_gym.slot.delays import Beliefs
 from repeater_gym.slot.dynamics import age_rules_of, outlives_slot
 from repeater_gym.slot.links import Links
 from repeater_gym.support import files
@@ -92,14 +93,19 @@ def frontier(optimal: Sequence[Any], swap_asap: Sequence[Any], cutoff: int, unit
     return figure
 
 
-def chain_image(chain: Chain, links: Links) -> np.ndarray:
-    """An RGB picture whose size depends on n alone. An arc is red in its last slot."""
+def chain_image(chain: Chain, links: Links, beliefs: Beliefs | None = None) -> np.ndarray:
+    """An RGB picture whose size depends on n alone. An arc is red in its last slot.
+
+    Beneath each qubit of `beliefs` stand the far end and the age that its node believes in: in red,
+    if they are outdated.
+    """
     scale = min(1, 20 / chain.n)  # inches from node to node
-    height = 1.1 + 0.25 * (chain.n - 1)
+    below = 0.6 if beliefs is None else 1.0
+    height = 0.5 + below + 0.25 * (chain.n - 1)
     # H.264 takes only even sizes. The half pixel keeps matplotlib from rounding one down.
     wide, high = (2 * round(48 * one) + 0.5 for one in (chain.n * scale, min(height * scale, 4)))
     figure = Figure((wide / 96, high / 96), dpi=96)
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, chain.n - 0.5), ylim=(-0.6, height - 0.6))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, chain.n - 0.5), ylim=(-below, height - below))
     axes.set_axis_off()
     held = set()
     for left, right, age in links:
@@ -114,6 +120,11 @@ def chain_image(chain: Chain, links: Links) -> np.ndarray:
         if chain.cutoff is not None:
             box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colour}
             axes.text(middle, rise, str(age), ha="center", va="center", size=10 * scale, bbox=box)
+    for node, far, age in beliefs or ():
+        held.add(at := node + (0.14 if far > node else -0.14))
+        colour = _INK if (min(node, far), max(node, far), age) in links else COLOURS[1]
+        style = {"ha": "left" if far > node else "right", "va": "top", "size": 7.5 * scale}
+        axes.text(at - (at - node) * 0.7, -0.55, f"to {far}\nage {age}", color=colour, **style)
     nodes = np.arange(chain.n)
     qubits = [*(nodes[:-1] + 0.14), *(nodes[1:] - 0.14)]
     axes.barh(0, 0.56, 0.34, nodes - 0.28, color="#E4E7EB", zorder=0)

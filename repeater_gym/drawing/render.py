@@ -7,17 +7,30 @@ import numpy as np
 
 from repeater_gym.chain import Chain
 from repeater_gym.drawing.code_pages import printable
+from repeater_gym.slot.delays import Beliefs
 from repeater_gym.slot.links import Links
 
 MODES = ("ansi", "rgb_array")
 _PITCH = 8  # columns from one node to the next
 
 
-def frame(chain: Chain, links: Links, mode: str | None) -> Any:
+def frame(chain: Chain, links: Links, mode: str | None, beliefs: Beliefs | None = None) -> Any:
     if mode is None:
         gym.logger.warn('render() needs render_mode="ansi" or "rgb_array" in gymnasium.make.')
         return None
-    return printable(as_text(chain, links)) if mode == "ansi" else as_image(chain, links)
+    if mode != "ansi":
+        return as_image(chain, links, beliefs)
+    return printable(as_text(chain, links) + _beliefs_text(links, beliefs))
+
+
+def _beliefs_text(links: Links, beliefs: Beliefs | None) -> str:
+    """A line for each node that holds a qubit. Arcs show only the true links."""
+    lines: dict[int, list[str]] = {}
+    for node, far, age in beliefs or ():
+        link = (min(node, far), max(node, far), age)
+        text = f"{link[:2]} of age {age}" + " (outdated)" * (link not in links)
+        lines.setdefault(node, []).append(text)
+    return "".join(f"node {k} believes in {' and '.join(its)}\n" for k, its in lines.items())
 
 
 def _heights(links: Links) -> dict[int, int]:
@@ -49,7 +62,7 @@ def as_text(chain: Chain, links: Links) -> str:
     return "\n".join("".join(row[1:]).rstrip() for row in rows) + "\n"
 
 
-def as_image(chain: Chain, links: Links) -> np.ndarray:
+def as_image(chain: Chain, links: Links, beliefs: Beliefs | None = None) -> np.ndarray:
     from repeater_gym.drawing.plots import chain_image  # matplotlib is an extra, and slow to import
 
-    return chain_image(chain, links)
+    return chain_image(chain, links, beliefs)

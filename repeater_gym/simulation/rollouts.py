@@ -9,15 +9,12 @@ from repeater_gym.agents.agent import Agent, batch_limit, played_flags
 from repeater_gym.agents.builtin.compiled import SWAP_ASAP, TABLE, Compiled, choose, compiled_for
 from repeater_gym.chain import Chain, flag_count
 from repeater_gym.simulation.skipping import skip, skips
+from repeater_gym.slot.delays import advance, restart, states_and_delay
 from repeater_gym.slot.dynamics import (
     STORAGE_TIME,
     AgeRules,
     Parameters,
-    advance,
-    copy_into,
-    empty_states,
     parameters_of,
-    restart,
 )
 from repeater_gym.slot.streams import start_stream
 from repeater_gym.support.jit import allocating_kernel, kernel
@@ -45,6 +42,7 @@ class Episodes(NamedTuple):
     seed: np.uint64
     times: np.ndarray
     storage_time: np.ndarray
+    delay: int | None
 
 
 class EnvBatch(NamedTuple):
@@ -56,9 +54,9 @@ class EnvBatch(NamedTuple):
     slots: np.ndarray
 
 
-def _idle_envs(count: int, n: int) -> EnvBatch:
+def _idle_envs(count: int, chain: Chain) -> EnvBatch:
     rngs, slots = np.zeros((count, 1), np.uint64), np.zeros(count, np.int64)
-    return EnvBatch(empty_states(count, n), rngs, np.full(count, _IDLE), slots)
+    return EnvBatch(states_and_delay(count, chain)[0], rngs, np.full(count, _IDLE), slots)
 
 
 class Position(NamedTuple):
@@ -84,14 +82,14 @@ def _play_steps(
     for _ in range(_NODE_STEPS_A_CALL // len(state)):
         if slot == 0:
             start_stream(rng, run.seed, episode)
-            restart(state, run.chain.p, rng)
+            restart(state, run.chain.p, rng, run.delay)
         known = choose(policy, state, rng, flags)
         assert known, "the solution lacks a state"
         slot += 1
         step = slot if plain else step + 1
         if run.skips and not plain:
             slot += skip(policy, state, flags, run.chain, rng, run.max_slots - slot, p_next)
-        delivered = advance(state, flags, played, rng)
+        delivered = advance(state, flags, played, rng, run.delay)
         if delivered or slot == run.max_slots or step == run.max_steps:
             run.times[episode], run.storage_time[episode] = slot * delivered, state[0, STORAGE_TIME]
             episode, slot, step, steps = episode + 1, 0, 0, steps + step
@@ -114,7 +112,9 @@ def _play_compiled(
         at = _play_steps(run, policy, own, at, end, False)
     else:
         at = _play_steps(run, policy, own, at, end, True)
-    copy_into(kept.states[0], state)
+    for node in range(len(state)):
+        for column in range(state.shape[1]):
+            kept.states[0, node, column] = state[node, column]
     kept.rngs[0, 0] = rng[0]
     return at
 
@@ -126,7 +126,7 @@ def _step_envs(run: Episodes, envs: EnvBatch, flags: np.ndarray, begun: int) -> 
     for i in range(len(states)):
         if playing[i] != _IDLE:
             slots[i] += 1
-            delivered = advance(states[i], flags[i], run.chain, rngs[i])
+            delivered = advance(states[i], flags[i], run.chain, rngs[i], run.delay)
             if delivered or slots[i] == min(run.max_slots, run.max_steps):
                 if playing[i] != _SPARE:
                     run.times[playing[i]] = slots[i] * delivered
@@ -135,7 +135,7 @@ def _step_envs(run: Episodes, envs: EnvBatch, flags: np.ndarray, begun: int) -> 
                 playing[i] = _IDLE
         if playing[i] == _IDLE:
             start_stream(rngs[i], run.seed, begun)
-            restart(states[i], run.chain.p, rngs[i])
+            restart(states[i], run.chain.p, rngs[i], run.delay)
             playing[i], slots[i] = begun if begun < len(run.times) else _SPARE, 0
             begun += begun < len(run.times)
     return begun, deliveries
@@ -161,7 +161,7 @@ class Run:
         seed = generator.integers(2**64, dtype=np.uint64)
         self._episodes = Episodes(
             parameters_of(chain), flag_count(chain), *limits, skips(chain), seed,
-            self.times, self.storage_time,
+            self.times, self.storage_time, states_and_delay(0, chain)[1],
         )  # fmt: skip
 
     def play_compiled(self, compiled: tuple, threads: int) -> bool:
@@ -170,7 +170,7 @@ class Run:
         policy, caller = compiled_for(chain, *compiled), threading.current_thread()
 
         def play(span: tuple[int, int]) -> Position:
-            at, end, env = Position(span[0], 0, 0, 0), span[1], _idle_envs(1, chain.n)
+            at, end, env = Position(span[0], 0, 0, 0), span[1], _idle_envs(1, chain)
             while at.episode < end and not stop.is_set():
                 at = _play_compiled(self._episodes, policy, env, at, end)
                 if threading.current_thread() is caller:
@@ -197,7 +197,7 @@ class Run:
         rows = min(
             -(-episodes // _LIFE) if agent.continuing else episodes, batch_limit(chain, agent)
         )
-        states, _, playing, slots = envs = _idle_envs(rows, chain.n)
+        states, _, playing, slots = envs = _idle_envs(rows, chain)
         flags = np.zeros((len(states), flag_count(chain)), np.int8)
         begun = waited = 0
         while waited < max(_PATIENCE // chain.n, 2 * self._max_slots):

@@ -26,7 +26,7 @@ SKIPS_BELOW = 0.05  # from this p up there is little to gain; seeded results dep
 
 
 def skips(chain: Chain) -> bool:
-    return bool(np.min(chain.p) < SKIPS_BELOW)
+    return bool(np.min(chain.p) < SKIPS_BELOW) and not chain.delay
 
 
 @kernel

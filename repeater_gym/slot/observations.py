@@ -175,6 +175,6 @@ def node_names(chain: Chain) -> list[str]:
 
 
 def node_views(seen: np.ndarray) -> np.ndarray:
-    """By observation and repeater, what that node sees: HELD and AGED, left qubit first."""
+    """The default `views`, from observations. The teams that release 0.2 pickled call this."""
     qubits = seen.reshape(len(seen), -1, FEATURES)[:, 1:-1]
     return np.ascontiguousarray(qubits[:, :, [HELD, AGED]]).reshape(len(seen), -1, 4)

@@ -105,16 +105,23 @@ def reset_one(
 
 
 @kernel
-def step_many(flat: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out: Steps) -> int:
-    """Step each environment, but restart those that have ended. Returns how many it stepped."""
+def step_many(flats: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out: Steps) -> int:
+    """Step each environment, but restart those that have ended. Returns how many it stepped.
+
+    `flats` has one row of settings for all, or one for each, which differ in `p` and `p_s`.
+    """
     (states, rngs, elapsed, ended), storage_time = batch, out.storage_time
-    settings = _unflattened(flat, states.shape[1])
+    n, stride = states.shape[1], np.uint64(len(flats) > 1)
+    settings = _unflattened(flats[0], n)
     assert states.shape[2] == COLUMNS
     # Several short loops, since one long one runs out of registers.
     for i in range(len(states)):
-        storage_time[i] = UNDELIVERED if ended[i] else _act(settings, states[i], flags[i], rngs[i])
-        if ended[i] | (settings.continuing & (storage_time[i] != UNDELIVERED)):
-            restart(states[i], settings.chain.p, rngs[i])
+        flat = flats[np.uint64(i) * stride]
+        chain = Parameters(flat, flat[n - 1 :], settings.chain.ages)
+        delivered = not ended[i] and advance(states[i], flags[i], chain, rngs[i])
+        storage_time[i] = states[i, 0, STORAGE_TIME] if delivered else UNDELIVERED
+        if ended[i] | (settings.continuing & delivered):
+            restart(states[i], chain.p, rngs[i])
     steps = 0
     for i in range(len(states)):
         stepped, delivered = not ended[i], storage_time[i] != UNDELIVERED
@@ -131,6 +138,7 @@ def step_many(flat: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out
 
 @kernel
 def restart_many(states: np.ndarray, chosen: np.ndarray, p: np.ndarray, rngs: np.ndarray) -> None:
+    """`p` has one row for all, or one for each."""
     for i in range(len(states)):
         if chosen[i]:
-            restart(states[i], p, rngs[i])
+            restart(states[i], p[min(i, len(p) - 1)], rngs[i])

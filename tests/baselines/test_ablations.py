@@ -27,10 +27,10 @@ def test_the_table_beats_swap_asap_within_its_budget_and_with_no_solver(task, ga
     assert exact.score(task.chain, policy).gap < gap
 
 
-def test_the_table_waits_where_it_has_never_been():
+def test_the_table_swaps_where_it_has_never_been():
     task = Task("short", Chain(), 1)
     policy = ablations.agent_for("table", task).trained(task, 0)
-    assert policy(np.full(32, 0.5, np.float32)) == 0
+    assert policy(np.full(32, 0.5, np.float32)) == 7
 
 
 def test_the_ablations_run_by_name_and_the_plain_ones_are_stock(cli):
@@ -49,5 +49,5 @@ def test_the_ablations_run_by_name_and_the_plain_ones_are_stock(cli):
 )
 def test_a_task_past_an_agents_limit_is_refused_before_any_run(agent, task, cause, tmp_path):
     with pytest.raises(exact.TooLargeError, match=cause):
-        benchmark(agent, ["nested-5", task], steps=32, out=tmp_path / "out", workers=1)
+        benchmark(agent, ["nested-5", task], out=tmp_path / "out", workers=1)
     assert not (tmp_path / "out").exists()

@@ -10,7 +10,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import ConvertCallback
 
 from repeater_gym import Chain, baselines, exact
-from repeater_gym.baselines import TASKS, RepeaterVecEnv
+from repeater_gym.baselines import SUITES, TASKS, RepeaterVecEnv
 from repeater_gym.baselines.ppo_dqn import algorithms
 from repeater_gym.baselines.ppo_dqn.networks import ChainActorPolicy
 from repeater_gym.baselines.tabular.counts import RowNumbering, TransitionCounts
@@ -76,6 +76,6 @@ def test_a_baseline_learns_on_from_its_file_and_in_other_environments(name, kind
 
 def test_only_chains_with_few_states_are_learnt_by_counting():
     few = {name for name, task in TASKS.items() if algorithms.has_few_states(task.chain)}
-    assert few == {name for name in TASKS if not name.startswith("open")}
+    assert few == {task.name for task in SUITES["small"]}
     for name, kind in (("ppo", PPO), ("dqn", algorithms.ChainDQN)):
         assert type(baselines.train(name, Chain(4, cutoff=200), steps=48)) is kind

@@ -14,9 +14,9 @@ from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback
 from repeater_gym import TASKS, Chain, exact, policies, simulate
 from repeater_gym.baselines import ExactGapCallback, GraphModel, Task, benchmark, train
 from repeater_gym.baselines.graph import learning, views
+from repeater_gym.baselines.graph.choices import choose, plans_of
 from repeater_gym.baselines.graph.control_variate import ControlVariate
 from repeater_gym.baselines.graph.curriculum import Curriculum
-from repeater_gym.baselines.graph.model import choose, plans_of
 from repeater_gym.baselines.saved import load_model
 from repeater_gym.slot.dynamics import add_link, empty_states
 from repeater_gym.vector import RepeaterChainVectorEnv
@@ -38,7 +38,7 @@ def test_nodes_choose_level_by_level_and_see_the_swaps_chosen_before():
     chain, states = Chain(9, cutoff=4), empty_states(1, 9)
     for link in [(0, 4, 4), (1, 2, 0), (2, 3, 1), (4, 5, 0), (5, 6, 2), (7, 8, 0)]:
         add_link(states[0], *link)
-    chosen = choose(linear(chain, 1).layers, plans_of(chain, states, np.array([9])))
+    chosen = choose(linear(chain, 1).layers, plans_of(chain, states, np.array([9])), False)
     assert chosen.nodes.tolist() == [4, 5, 2]
     log = math.log1p
     left, right, cover = np.split(chosen.views[1], [29, 58])
@@ -67,14 +67,14 @@ def test_a_network_that_refuses_a_second_swap_in_a_run_equals_that_rule(chain):
 @pytest.mark.parametrize(("cutoff", "rule"), [(2, "max"), (3, "sum"), (None, "max")])
 def test_residuals_have_mean_zero_and_the_counts_find_each_nodes_probability(cutoff, rule):
     chain = Chain(5, 0.8, (0.9, 0.5, 0.7), cutoff, swap_age=rule)
-    generator, variate, seen = np.random.default_rng(0), ControlVariate(5), []
+    generator, variate, seen = np.random.default_rng(0), ControlVariate(5, views.FEATURES), []
     envs = Curriculum(chain, 1024, 0, generator)
     for _ in range(100):
         before, flags = envs.states.copy(), np.zeros((1024, 3), np.int8)
         plans = plans_of(chain, before, envs.lengths)
-        chosen = choose(linear(chain, 0.5).layers, plans, generator)
-        flags[chosen.which, chosen.nodes - 1] = chosen.swaps
-        delivered = envs.step(flags) > 0
+        chosen = choose(linear(chain, 0.5).layers, plans, False, generator)
+        flags[chosen.which, chosen.nodes - 1] = chosen.taken
+        delivered = envs.step(flags)[1]
         seen.extend(variate.residuals(before, plans, chosen, envs.states, delivered))
     residuals = np.array(seen)[np.flatnonzero(seen)]
     assert (residuals.mean(), len(residuals) > 50_000) == (approx(0, abs=0.01), True)
@@ -146,7 +146,11 @@ def test_it_says_if_it_never_got_to_the_full_length():
 
 @pytest.mark.parametrize(
     ("chain", "cause"),
-    [(TASKS["key-4"].chain, "secret key"), (Chain(2), "no repeater"), (Chain(101), "up to 100")],
+    [
+        (Chain(3, swap_age="sum", ageing=(0, 1, 0)), "has ageing"),
+        (Chain(2), "no repeater"),
+        (Chain(101), "up to 100"),
+    ],
 )
 def test_chains_that_it_cannot_learn_are_refused_before_any_run(chain, cause):
     with pytest.raises(ValueError, match=cause):
@@ -162,17 +166,23 @@ def test_the_file_of_format_1_acts_as_it_did_on_any_length(tmp_path):
     assert (tmp_path / "again.json").read_bytes() == SAMPLE.read_bytes()
 
 
-def test_it_acts_on_one_thread_and_leaves_the_users_count_alone(monkeypatch):
-    counts, product, before = set(), torch.addmm, torch.get_num_threads()
-    monkeypatch.setattr(
-        torch, "addmm", lambda *terms: counts.add(torch.get_num_threads()) or product(*terms)
-    )
-    torch.set_num_threads(3)
-    try:
-        simulate(SHORT, GraphModel.load(SAMPLE), 10, 0)
-        assert (counts, torch.get_num_threads()) == ({1}, 3)
-    finally:
-        torch.set_num_threads(before)
+def test_it_learns_to_discard_and_to_earn_key():
+    """Both gaps are beyond any policy that does not: the best with no discards, and for time."""
+    chain = Chain(4, (0.9, 0.15, 0.9), 0.9, 6, True, "sum")
+    without = exact.solve(replace(chain, discard=False)).delivery_time
+    assert exact.evaluate(chain, train("graph", chain, steps=20_000)).delivery_time < without
+    key = TASKS["key-4"].chain
+    fastest = exact.solve(replace(key, objective=None))
+    assert exact.score(key, train("graph", key, steps=20_000)).gap < exact.score(key, fastest).gap
+
+
+def test_the_file_of_format_2_has_positions_and_discards(tmp_path):
+    sample = SAMPLE.with_name("graph-format-2.json")
+    model = GraphModel.load(sample)
+    assert exact.evaluate(model.chain, model).delivery_time == approx(8.405675, rel=1e-6)
+    assert simulate(Chain(7, 0.9, 0.9, 6, swap_age="sum"), model, 10).unfinished == 0
+    model.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_bytes() == sample.read_bytes()
 
 
 def test_called_on_observations_it_acts_as_it_is_scored():
@@ -202,7 +212,7 @@ def test_it_is_not_scored_where_it_would_mislead(chain, options, cause):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda file: file.update(format=2), "format 2, newer"),
+        (lambda file: file.update(format=3), "format 3, newer"),
         (lambda file: file.pop("kind"), "not a graph network"),
         (lambda file: file["chain"].pop("cutoff"), "lacks 'cutoff'"),
         (lambda file: file["chain"].update(p=2), "damaged: p is 2"),

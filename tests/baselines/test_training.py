@@ -63,8 +63,9 @@ def test_the_adapter_tells_of_single_environments_and_takes_a_new_chain():
     ours.reset()
     VecMonitor(ours).set_attr("chain", Chain(3, 1))
     assert ours.step(np.zeros(4, int))[0][:, ::4].all()
-    with pytest.raises(ValueError, match="share one chain"):
-        ours.set_attr("chain", Chain(3), 0)
+    ours.set_attr("chain", Chain(3), 1)
+    assert ours.get_attr("chain", [0, 1]) == [Chain(3, 1), Chain(3)]
+    ours.set_attr("chain", Chain(3, 1))
     with pytest.raises(ValueError, match="cutoff=4"):
         ours.env_method("set_wrapper_attr", "chain", Chain(3, cutoff=4))
     assert ours.get_attr("chain", 0) == [ours.chain] == [Chain(3, 1)]

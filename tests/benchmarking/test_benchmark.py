@@ -47,6 +47,7 @@ def test_a_users_function_gets_the_table_and_a_second_run_does_only_what_is_miss
         "optimal",
         "12.39%",
         "12.39%",
+        *("not", "counted"),
         "0.33%",
         "12.39%",
         "inf",
@@ -116,6 +117,8 @@ def test_the_baselines_from_the_command_line_leave_rows_curves_and_models(cli):
         "rows"
     ]
     assert [(row["agent"], len(row["curve"])) for row in rows] == [("ppo", 10), ("dqn", 10)]
+    assert [(row["steps_used"], row["curve_steps"][-1]) for row in rows] == [(320, 320)] * 2
+    assert [row["curve_gaps"][-1] for row in rows] == [row["gap"] for row in rows]
     assert "gamma=" in rows[0]["settings"]
     assert "torch=" in rows[0]["versions"]
     assert exact.score(Chain(), PPO.load("out/models/nested-5-ppo-seed0.zip")).gap == (

@@ -99,7 +99,6 @@ def test_hardware_gives_seconds_and_rates_a_second(cli):
         ("--key --f-new 0.99 --tau 50 --cutoff none", "--cutoff is none"),
         ("--key --f-new 0.99 --tau 50 --f-min 0.9", "Both --f-min and --key"),
         ("--key --f-new 0.9 --tau 50", "can give no key"),
-        ("--key --f-new 0.99 --tau inf", "tau is inf"),
         ("--f-new 0.99 --tau 50 --f-min 0.9 --cutoff 3", "Both --f-min and --cutoff"),
         ("--tau 50", "--tau changes nothing"),
         ("--swap-age mean", "--swap-age is 'mean'"),
@@ -107,6 +106,9 @@ def test_hardware_gives_seconds_and_rates_a_second(cli):
 )
 def test_flags_that_cannot_work_are_refused_by_name(cli, command, flags, words):
     ran = cli(f"{command} {flags}")
+    if (command, words) == ("sweep", "can give no key"):  # which goes on
+        assert "out of reach" in ran.out
+        return
     assert (ran.code, ran.out, ran.err.count("\n")) == (2, "", 1)
     assert words in ran.err
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pytest import approx
 from strategies import chains
 
-from repeater_gym import exact
+from repeater_gym import Chain, exact
 
 ID = "RepeaterChain-v0"
 
@@ -115,3 +115,25 @@ def test_with_autoreset_disabled_a_step_past_the_end_is_refused():
 def test_too_many_environments(options):
     with pytest.raises(exact.TooLargeError, match=r"num_envs is .* Give at most"):
         gym.make_vec(ID, **options)
+
+
+def test_each_environment_may_have_its_own_chain():
+    chains = [Chain(4, 0.9), Chain(4, (0.2, 1, 0.6), (1, 0.3)), Chain(4, 0.5, 1)]
+    ours = gym.make_vec("RepeaterChain-v0", 3, chain=chains)
+    theirs = gym.vector.SyncVectorEnv(
+        [lambda c=c: gym.make("RepeaterChain-v0", chain=c) for c in chains]
+    )
+    for turn in range(2):
+        assert ours.unwrapped.chain == tuple(chains)
+        np.testing.assert_equal(ours.reset(seed=turn)[0], theirs.reset(seed=turn)[0])
+        for _ in range(50):
+            np.testing.assert_equal(ours.step(np.full(3, 3))[:4], theirs.step(np.full(3, 3))[:4])
+        ours.unwrapped.chain = chains = chains[::-1]
+        theirs.set_attr("chain", chains)
+    ours.unwrapped.chain = {"p_s": 0.7}
+    assert [chain.p for chain in ours.unwrapped.chain] == [chain.p for chain in chains]
+    ours.unwrapped.chain = [Chain(4)] * 3
+    assert ours.unwrapped.chain == Chain(4)
+    for wrong, words in (([Chain(4)] * 2, "has 2 chains"), ([Chain(4), Chain(), Chain()], "n=5")):
+        with pytest.raises(ValueError, match=words):
+            gym.make_vec("RepeaterChain-v0", 3, chain=wrong)

@@ -15,6 +15,7 @@ from pytest import approx
 
 from repeater_gym import Chain, exact, policies, simulate
 from repeater_gym.exact.approximation import estimates
+from repeater_gym.exact.approximation.estimates import Estimate
 from repeater_gym.exact.approximation.extrapolation import Fit, combined
 from repeater_gym.support.progress import Progress
 
@@ -258,3 +259,12 @@ def test_a_stored_approximation_opens_and_acts_as_it_did():
         approx(0.00128869353),
     )
     assert exact.evaluate(near.chain, near).rate == approx(0.00128731771)
+
+
+def test_no_simulation_narrows_the_fits_uncertainty_toward_a_disagreement():
+    chain = Chain.for_key(3, (0.25, 0.05), 0.9, f_new=1, tau=200)
+    near = exact.approximate(chain, max_cutoff=24)
+    assert abs(near.rate / exact.solve(chain).rate - 1) < near.uncertainty < 0.04
+    for seen in np.geomspace(0.45, 0.55, 41):
+        width = combined(Fit(math.log(0.5), 0.01), Estimate(chain, 1, seen, 0.004), 1, 1e-3)[1]
+        assert width > max(0.009, abs(seen / 0.5 - 1) * 0.75)

@@ -150,4 +150,5 @@ class CompiledRule:
 
 def named_agent(chain: Chain, name: str) -> Agent:
     rule = _RULES[checks.one_of("policy", name, NAMES)]
-    return Agent(CompiledRule(chain, rule), compiled=(rule, NO_TABLE))
+    local = rule in (SWAP_ASAP, DOUBLING, RANDOM)
+    return Agent(CompiledRule(chain, rule), compiled=(rule, NO_TABLE), local=local)

@@ -32,7 +32,17 @@ def as_agent(
     deterministic: bool = True,
 ) -> Agent:
     """Any kind of policy, ready to be asked about this chain's states."""
+    own = getattr(policy, "policy", policy) if hasattr(policy, "chain") else policy
+    made_for = own.chain.delay if isinstance(own, StatePolicy) else 0
+    if not isinstance(own, str | StatePolicy):
+        checked_chain(chain)  # which refuses a delay
     agent = _agent_of(chain, policy, action_mode, observation, deterministic)
+    if made_for != chain.delay and not agent.local:
+        if made_for:
+            raise ValueError(
+                f"The policy was made for delay={made_for}, but the chain has {chain.delay}."
+            )
+        checked_chain(chain)
     if agent.doubt and not isinstance(policy, StatePolicy):  # whose maker has seen to that
         warnings.warn(agent.doubt, RuntimeWarning, stacklevel=3)
     return agent
@@ -41,7 +51,7 @@ def as_agent(
 def _agent_of(
     chain: Chain, policy: Any, action_mode: str | None, observation: str | None, deterministic: bool
 ) -> Agent:
-    interface = interface_for(checked_chain(chain), action_mode, observation)
+    interface = interface_for(checked_chain(chain, delayed=True), action_mode, observation)
     deterministic = checks.switch("deterministic", deterministic)
     if isinstance(policy, str):
         return named_agent(chain, policy)

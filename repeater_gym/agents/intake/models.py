@@ -158,7 +158,7 @@ def _interface_of(chain: Chain, policy: Any, mode: str | None, kind: str | None)
     )
     wanted = observations.space(chain, interface.observation).shape
     if shape != wanted:
-        local = " For one node's agent, use policies.local." * (shape == (4,))
+        local = " For one node's agent, use policies.local." * (shape in ((4,), (6,)))
         raise ValueError(
             f"The model takes observations of shape {shape}, but n={chain.n} with "
             f'observation="{interface.observation}" gives {wanted}. It was trained for another n, '

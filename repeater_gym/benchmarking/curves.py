@@ -1,0 +1,76 @@
+"""The picture of learning curves: a panel for each task, and a colour for each agent."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.batch.resumable_csv import Row
+from repeater_gym.drawing import plots
+
+_FLOOR = 1e-5  # a gap of 0 has no place on a logarithmic axis
+
+
+def points_of(row: Row) -> tuple[np.ndarray, np.ndarray]:
+    """A row of an earlier release has only the gap after each tenth of its budget."""
+    steps, gaps = np.array(row.get("curve_steps") or ()), np.array(row.get("curve_gaps") or ())
+    if not len(steps) or len(steps) != len(gaps):
+        gaps = np.array(row["curve"])
+        steps = np.arange(1, len(gaps) + 1) / max(len(gaps), 1) * row["steps"]
+    return steps[steps > 0], gaps[steps > 0]
+
+
+def drawn(tasks: Mapping[str, Mapping[str, list[Row]]]) -> Any:
+    """`tasks` has each panel's runs, by agent."""
+    columns = min(len(tasks), 4 if len(tasks) > 6 else 3)
+    figure, panels = plots.panels(-(-len(tasks) // columns), columns)
+    agents = [*dict.fromkeys(agent for runs in tasks.values() for agent in runs)]
+    lines = {}
+    for axes, (title, by_agent) in zip(panels, tasks.items(), strict=False):
+        first = next(iter(by_agent.values()))[0]
+        floor = -math.inf if first["reference"] != "optimal" else _FLOOR
+        for agent, runs in by_agent.items():
+            turn, colour = divmod(agents.index(agent), len(plots.COLOURS))
+            style = {"color": plots.COLOURS[colour], "ls": ("-", ":", "-.")[turn % 3]}
+            lines[agent] = _draw_agent(axes, [*map(points_of, runs)], floor, style)
+        plain = axes.axhline(max(first["swap_asap_gap"], floor), color="grey", ls="--", lw=1)
+        axes.set(xscale="log", xlabel="environment steps")
+        axes.set_title(title, parse_math=False)
+        axes.set_ylabel(f"gap to {first['reference'].replace('optimal', 'the optimum')}")
+        if floor > 0:
+            _in_logarithms(axes)
+        axes.yaxis.set_major_formatter(lambda gap, _: f"{100 * gap:g}%")
+    for axes in panels[len(tasks) :]:
+        axes.set_visible(False)
+    legend = figure.legend(
+        [*lines.values(), plain],
+        [" "] * (len(lines) + 1),  # as labels, names that begin with _ would be left out
+        loc="outside lower center",
+        ncols=min(len(lines) + 1, 2 * columns + 1),
+        frameon=False,
+    )
+    for text, name in zip(legend.get_texts(), [*lines, "swap-asap"], strict=True):
+        text.set(text=name, parse_math=False)
+    return figure
+
+
+def _draw_agent(axes: Any, curves: list, floor: float, style: dict[str, Any]) -> Any:
+    """Each seed, and their median. Between its points, a run keeps its last gap."""
+    every = np.unique(np.concatenate([steps for steps, _ in curves]))
+    every = every[every >= max(steps[0] for steps, _ in curves)]
+    for steps, gaps in curves:
+        axes.plot(steps, np.maximum(gaps, floor), lw=0.6, alpha=0.3, **style)
+    held = [gaps[np.searchsorted(steps, every, "right") - 1] for steps, gaps in curves]
+    median = np.maximum(np.median(held, axis=0), floor)
+    return axes.plot(every, median, lw=2, marker="o", markevery=[-1], ms=4, **style)[0]
+
+
+def _in_logarithms(axes: Any) -> None:
+    from matplotlib.ticker import LogLocator
+
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high := min(high, max(20, 10 * low)))  # past that, a policy hardly delivers
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
+    axes.yaxis.set_minor_formatter(lambda gap, _: "")

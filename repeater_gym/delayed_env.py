@@ -1,0 +1,47 @@
+"""The whole chain under a delay, which `local.parallel_env` shows to each node in part."""
+
+from typing import Any
+
+import numpy as np
+
+from repeater_gym.drawing import render
+from repeater_gym.env import RepeaterChainEnv
+from repeater_gym.slot import delays, observations
+from repeater_gym.slot.dynamics import STORAGE_TIME, parameters_of
+from repeater_gym.slot.links import Links, links_of
+from repeater_gym.slot.stepping import UNDELIVERED
+
+
+class DelayedChainEnv(RepeaterChainEnv):
+    """Its observation is of the true links, for a central critic. Its state is one of `delays`."""
+
+    _takes_delay = True
+
+    @property
+    def links(self) -> Links:
+        return links_of(delays.true_links(self._state))
+
+    def render(self) -> Any:
+        return render.frame(self.chain, self.links, self.render_mode, delays.beliefs(self._state))
+
+    def _state_with(self, links: Links) -> np.ndarray:
+        state = delays.empty_states(1, self.chain)[0]
+        for link in links:
+            delays.add_link(state, *link)
+        return state
+
+    def _reset_one(self, _: Any, state: np.ndarray, rng: np.ndarray, *outputs: Any) -> None:  # type: ignore[override]
+        delays.restart(state, parameters_of(self.chain).p, rng, delays.delay_of(self.chain))
+        self._observe(outputs[1])
+
+    def _step_one(self, _: Any, state: np.ndarray, rng: np.ndarray, *rest: Any) -> int:  # type: ignore[override]
+        (_, flags, obs, mask), chain = rest, self.chain
+        delivered = delays.advance(state, flags, parameters_of(chain), rng, delays.delay_of(chain))
+        storage_time = int(state[0, STORAGE_TIME]) if delivered else UNDELIVERED
+        if delivered and self._setup.continuing:
+            self._reset_one(None, state, rng, None, obs, mask)
+        self._observe(obs)
+        return storage_time
+
+    def _observe(self, obs: np.ndarray) -> None:
+        obs[:] = observations.observe(self.chain, delays.true_links(self._state[None]))[0]
