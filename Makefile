@@ -29,7 +29,7 @@ test-oldest:  ## The tests, with every dependency at its lower bound
 test-mutants: $(READY)  ## Break each rule in turn, and see a test fail
 	$(BIN)/python tools/mutants.py
 
-test-clients: .venv/clients/.ready  ## Train with the RL Baselines3 Zoo, TorchRL and Tianshou, and score each
+test-clients: .venv/clients/.ready  ## Train with JAX, the RL Baselines3 Zoo, TorchRL and Tianshou, and score each
 	for example in examples/clients/*.py; do echo $$example; .venv/clients/bin/python $$example || exit; done
 
 bench: .venv/.bench  ## Speed, as ratios to peers

@@ -60,7 +60,11 @@ class _SharedPolicy(ChainActorPolicy):
 def settings_for(chain: Chain, steps: int, view: str) -> LocalSettings:
     observations.node_names(checked_chain(chain, delayed=True))
     algorithms.check_actions(chain)
-    return LocalSettings(view=views.checked_view(view)).fitted(checks.whole("steps", steps, 1))
+    settings = LocalSettings(view=views.checked_view(view))
+    if chain.delay:  # a swap's outcome is felt late, and the nodes need many updates to take roles
+        own = {"gamma": 0.97, "gae_lambda": 0.8, "learning_rate": 5e-3, "ent_coef": 0.015}
+        settings = replace(settings, envs=256, batch_size=2048, **own)  # type: ignore[arg-type]
+    return settings.fitted(checks.whole("steps", steps, 1))
 
 
 def train_local(

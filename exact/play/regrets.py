@@ -42,8 +42,9 @@ class Regrets:
         if count := _recall(*cache, states, flags, idle, width, regrets, misses):
             best = self.optimum
             tables = best._action_table, best._slot_table, best._values
-            known: Any = self._chain, flags.shape[1], self._rewards, self._gain
-            row = _work_out(*(*cache, *known, *tables, width, regrets, misses, count))
+            known = self._chain, flags.shape[1], self._rewards, self._gain
+            given: Any = *cache, *known, *tables, width, regrets, misses, count
+            row = _work_out(*given)
             if row != MISSING:
                 raise ValueError(
                     f"The solution has no values for the links {links_of(states[row])}, which an "

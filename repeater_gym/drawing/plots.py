@@ -123,7 +123,11 @@ def chain_image(chain: Chain, links: Links, beliefs: Beliefs | None = None) -> n
     for node, far, age in beliefs or ():
         held.add(at := node + (0.14 if far > node else -0.14))
         colour = _INK if (min(node, far), max(node, far), age) in links else COLOURS[1]
-        style = {"ha": "left" if far > node else "right", "va": "top", "size": 7.5 * scale}
+        style: dict[str, Any] = {
+            "ha": "left" if far > node else "right",
+            "va": "top",
+            "size": 7.5 * scale,
+        }
         axes.text(at - (at - node) * 0.7, -0.55, f"to {far}\nage {age}", color=colour, **style)
     nodes = np.arange(chain.n)
     qubits = [*(nodes[:-1] + 0.14), *(nodes[1:] - 0.14)]

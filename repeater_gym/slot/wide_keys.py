@@ -128,6 +128,8 @@ def _number(
 class WideNumbering:
     """Numbers keys as they first come. A delivery, whose first word is negative, gets that word."""
 
+    count: int
+
     def __init__(self, keys: np.ndarray) -> None:
         self._hold(keys, len(keys))
 
