@@ -41,12 +41,14 @@ sizes: $(READY)  ## States, time and memory by n and cutoff
 TRAIN := $(BIN)/repeater-gym benchmark --out baselines/results
 
 results: $(READY)  ## Train the baselines on whatever baselines/results lacks
-	$(TRAIN)
-	$(TRAIN) $(addprefix --task ,key-4 key-5)
-	$(TRAIN) $(addprefix --task ,nested-5 patient-5 sparse-5 uneven-5 key-5) $(addprefix --algorithm ,table ppo-mlp dqn-mlp)
-	$(TRAIN) $(addprefix --task ,open-12 open-17 open-33) --algorithm graph
+	$(TRAIN) --seeds 10 --suite large $(addprefix --algorithm ,ppo dqn graph)
+	$(TRAIN) --seeds 5 --suite large $(addprefix --algorithm ,table ppo-mlp)
+	$(TRAIN) --seeds 5 --suite small --task open-12
+	$(TRAIN) --seeds 5 $(addprefix --task ,nested-5 patient-5 sparse-5 uneven-5 key-5) $(addprefix --algorithm ,table ppo-mlp dqn-mlp)
+	$(TRAIN) --seeds 5 --suite open --algorithm graph
+	$(TRAIN) --seeds 5 --suite local $(addprefix --algorithm ,local-search local-ppo)
 
-curves: $(READY)  ## Draw the baselines' learning curves
+curves: $(READY)  ## The benchmark page's tables and learning curves
 	$(BIN)/python tools/curves.py
 
 lengths: $(READY)  ## Train the graph networks, and draw delivery time against n

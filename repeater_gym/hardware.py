@@ -17,8 +17,17 @@ from repeater_gym.support import checks
 KM_A_SECOND = 200_000  # of light in fibre
 _FINITE = sys.float_info.max
 _ZERO_TOO = -math.ulp(0)
-_AS_BEFORE: Any = object()
 _UNUSED = {"t2": None, "t1": None, "herald": 0, "measure_ends": False}
+
+
+class _NotGiven:
+    """It acts as None, but in `dataclasses.replace`, where a given None undoes an earlier slot."""
+
+    def __repr__(self) -> str:
+        return "None"
+
+
+_NOT_GIVEN: Any = _NotGiven()
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -58,7 +67,7 @@ class Hardware:
         km: Numbers,
         efficiency: Numbers,
         coherence: float | None = None,
-        slot: float | None = _AS_BEFORE,
+        slot: float | None = _NOT_GIVEN,
         loss: float = 0.2,
         *,
         t2: Numbers | None = None,
@@ -68,7 +77,7 @@ class Hardware:
         _given_slot: float | None = None,
     ) -> None:
         seconds = "the seconds from one attempt to the next, above 0, such as 1e-4"
-        slot = checks.as_held(_given_slot if slot is _AS_BEFORE else slot)
+        slot = checks.as_held(_given_slot if slot is _NOT_GIVEN else slot)
         vars(self).update(
             km=_each("km", km, _length),
             efficiency=_each("efficiency", efficiency, _efficiency),

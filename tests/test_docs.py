@@ -77,7 +77,7 @@ def test_a_notebook_is_saved_with_a_picture_and_runs(path, tmp_path, monkeypatch
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
 
 
-@pytest.mark.parametrize("module", ["", ".policies", ".exact", ".baselines", ".local"])
+@pytest.mark.parametrize("module", ["", ".policies", ".exact", ".wrappers", ".baselines", ".local"])
 def test_the_reference_has_every_public_name_and_each_functions_arguments(module):
     public = importlib.import_module(f"repeater_gym{module}")
     section = (

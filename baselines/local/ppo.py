@@ -62,8 +62,8 @@ def settings_for(chain: Chain, steps: int, view: str) -> LocalSettings:
     algorithms.check_actions(chain)
     settings = LocalSettings(view=views.checked_view(view))
     if chain.delay:  # a swap's outcome is felt late, and the nodes need many updates to take roles
-        own = {"gamma": 0.97, "gae_lambda": 0.8, "learning_rate": 5e-3, "ent_coef": 0.015}
-        settings = replace(settings, envs=256, batch_size=2048, **own)  # type: ignore[arg-type]
+        settings = replace(settings, envs=128, n_steps=32, batch_size=2048, learning_rate=5e-3)
+        settings = replace(settings, gamma=0.97, gae_lambda=0.9, ent_coef=0.015)
     return settings.fitted(checks.whole("steps", steps, 1))
 
 

@@ -24,7 +24,8 @@ _BYTES_A_TRANSITION = 100
 def _transitions_a_state(chain: Chain) -> float:
     """For each state of the chain with no delay. It is fitted to lie just under measured counts."""
     cutoff = chain.cutoff or 0
-    growth = 2.2 ** min(chain.n - 3, 40) * min(chain.delay, cutoff, chain.n) ** 1.2
+    lag = min(chain.delay, cutoff, chain.n)
+    growth = 2.2 ** min(chain.n - 3, 40) * lag ** (1.2 if cutoff < 4 else 1.9)
     return max(6 * growth * min(cutoff / 3, 1) ** 1.4, 1)
 
 

@@ -9,8 +9,8 @@ from pytest import approx
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import ConvertCallback
 
-from repeater_gym import Chain, baselines, exact
-from repeater_gym.baselines import SUITES, TASKS, RepeaterVecEnv
+from repeater_gym import SUITES, Chain, baselines, exact
+from repeater_gym.baselines import TASKS, RepeaterVecEnv
 from repeater_gym.baselines.ppo_dqn import algorithms
 from repeater_gym.baselines.ppo_dqn.networks import ChainActorPolicy
 from repeater_gym.baselines.tabular.counts import RowNumbering, TransitionCounts

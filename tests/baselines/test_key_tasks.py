@@ -64,8 +64,8 @@ def test_a_key_task_joins_the_results_of_release_0_1_beside_swap_asaps_best_cuto
     assert asap["swap_asap_gap"] == approx(BEST_RATE / rates[7] - 1, abs=1e-5)
     assert (idle["rate"], idle["gap"]) == (0, math.inf)
     assert [" ".join(line.split()) for line in str(results).splitlines()[::2]] == [
-        "task agent gap to swap-asap at cutoff median bits a slot each seed",
-        f"key asap optimal 14.38% 7 19.18% {rates[-1]:.4g} 19.18%",
+        "task agent gap to swap-asap at cutoff median bits a slot steps used each seed",
+        f"key asap optimal 14.38% 7 19.18% {rates[-1]:.4g} not counted 19.18%",
     ]
 
 

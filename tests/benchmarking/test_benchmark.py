@@ -144,6 +144,7 @@ def test_a_task_too_large_to_solve_is_simulated_beside_the_best_named_policy(mon
 
 def test_the_committed_results_are_of_todays_tasks_and_settings():
     from repeater_gym.baselines.entries import settings_of
+    from repeater_gym.tasks import SUITES, task_named
 
     results = Results.load()
     assert {(row["task"], row["agent"], row["seed"]) for row in results.rows} >= {
@@ -153,10 +154,11 @@ def test_the_committed_results_are_of_todays_tasks_and_settings():
         for seed in range(3)
     }
     for row in results.rows:
-        task = TASKS[row["task"]]
+        task = task_named(row["task"])
         assert (row["steps"], row["settings"]) == (task.steps, settings_of(row["agent"], task))
-    assert all(list(line["gaps"]) == [0, 1, 2] for line in results.summary())
-    assert str(results) in (Path(__file__).parents[2] / "docs" / "benchmark.md").read_text("utf-8")
+    assert all([*line["gaps"]] == [*range(len(line["gaps"]))] for line in results.summary())
+    page = (Path(__file__).parents[2] / "docs" / "benchmark.md").read_text("utf-8")
+    assert all(str(results.on(suite)) in page for suite in SUITES)
 
 
 def test_the_results_file_of_release_0_1_opens():

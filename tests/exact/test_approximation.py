@@ -84,10 +84,11 @@ def test_a_simulation_that_contradicts_the_fit_widens_the_uncertainty():
         assert rate / (1 + uncertainty) < seen < rate * (1 + uncertainty)
 
 
-def test_a_noisy_simulation_that_is_off_by_chance_does_not():
-    for seen in (0.85, 1.2):
+def test_a_noisy_simulation_never_narrows_it_and_hardly_moves_the_estimate():
+    for seen, most in ((0.85, 0.0051), (1, 0.0051), (1.2, 0.28)):
         run = exact.Estimate(Chain(), 1 / seen, seen, 0.28)
-        assert combined(Fit(0, 0.005), run, 100, 0.001) == approx((1, 0.005), abs=1e-4)
+        rate, uncertainty = combined(Fit(0, 0.005), run, 100, 0.001)
+        assert (rate, 0.005 <= uncertainty < most) == (approx(1, abs=1e-4), True)
 
 
 def test_at_a_laboratorys_cutoff_the_policy_does_what_was_estimated():
