@@ -21,10 +21,16 @@ from repeater_gym.support import checks
 @dataclass(frozen=True)
 class LocalSettings(algorithms.PPOSettings):
     view: str = "ages"
+    spread: bool = False  # the actor's inputs, so that it tells near ages and positions apart
 
     def _arguments(self, chain: Chain, seed: int) -> dict[str, Any]:
         arguments = super()._arguments(replace(chain, delay=0), seed)
-        arguments["policy_kwargs"]["shape"] = {"width": self.width, "view": self.view, "n": chain.n}
+        arguments["policy_kwargs"]["shape"] = {
+            "width": self.width,
+            "view": self.view,
+            "n": chain.n,
+            "spread": self.spread,
+        }
         return arguments | {"env": TeamVecEnv(self.envs, chain, self.view, seed)}
 
     def __str__(self) -> str:
@@ -35,14 +41,17 @@ class LocalSettings(algorithms.PPOSettings):
 class _SharedNetwork(nn.Module):
     """One actor for all nodes, given a node's view and position. Only the critic sees it all."""
 
-    def __init__(self, inputs: int, width: int, view: str, n: int) -> None:
+    spread = False  # for release 0.2's pickles
+
+    def __init__(self, inputs: int, width: int, view: str, n: int, spread: bool) -> None:
         super().__init__()
-        self.nodes, self.size = n - 2, views.SIZES[view]
+        self.nodes, self.size, self.spread = n - 2, views.SIZES[view], spread
         self.actor, self.critic = layers(self.size + self.nodes, width, 1), layers(inputs, width, 1)
         self.flags = flags_of(torch.arange(2**self.nodes), self.nodes).T.float()
 
     def logits(self, seen: torch.Tensor, positions: torch.Tensor) -> torch.Tensor:
-        scores = self.actor(torch.cat([seen, positions.expand(*seen.shape[:-1], -1)], -1))
+        own, place = (4 * seen - 1, 3 * positions) if self.spread else (seen, positions)
+        scores = self.actor(torch.cat([own, place.expand(*seen.shape[:-1], -1)], -1))
         return scores[..., 0].masked_fill(~views.are_ready(seen), -30)  # type: ignore[arg-type]
 
     def forward(self, obs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -62,8 +71,8 @@ def settings_for(chain: Chain, steps: int, view: str) -> LocalSettings:
     algorithms.check_actions(chain)
     settings = LocalSettings(view=views.checked_view(view))
     if chain.delay:  # a swap's outcome is felt late, and the nodes need many updates to take roles
-        settings = replace(settings, envs=128, n_steps=32, batch_size=2048, learning_rate=5e-3)
-        settings = replace(settings, gamma=0.97, gae_lambda=0.9, ent_coef=0.015)
+        settings = replace(settings, envs=256, batch_size=2048, gamma=0.97, gae_lambda=0.75)
+        settings = replace(settings, ent_coef=0.03, spread=True)
     return settings.fitted(checks.whole("steps", steps, 1))
 
 
