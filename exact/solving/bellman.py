@@ -210,7 +210,9 @@ def improve_policy(
     """Make the policy greedy in these decision states. Returns how many actions changed."""
     changed = 0
     for d in range(low, high):
-        action, q_bounds[d, 0], q_bounds[d, 1] = _greedy_action(model, values, d, policy[d])
+        action, q_bounds[d, 0], q_bounds[d, 1] = _greedy_action(
+            model, values, d, np.int64(policy[d])
+        )
         changed += action != policy[d]
         policy[d] = action
     return changed
@@ -251,7 +253,7 @@ def improve_oldest_first(
                 total = reward[x]
                 for j in range(start[x], start[x + 1]):
                     d = model.states.decided[j]
-                    policy[d], lower, upper = _greedy_action(model, values, d, policy[d])
+                    policy[d], lower, upper = _greedy_action(model, values, d, np.int64(policy[d]))
                     total += model.probability[j] * (lower + upper) / 2
                 values.bias[x] = total
         for x in members:

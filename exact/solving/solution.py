@@ -14,6 +14,7 @@ from repeater_gym.exact.building.transitions import DELIVERED, outcomes
 from repeater_gym.exact.solving import storage
 from repeater_gym.exact.solving.gain import rate_of
 from repeater_gym.exact.solving.lookup import action_table, looked_up, table_policy
+from repeater_gym.exact.solving.policy_text import policy_columns
 from repeater_gym.slot import actions, observations
 from repeater_gym.slot.keys import (
     MISSING,
@@ -23,8 +24,9 @@ from repeater_gym.slot.keys import (
     pack,
     states_of_keys,
 )
-from repeater_gym.slot.links import links_of, links_text
+from repeater_gym.slot.links import links_of
 from repeater_gym.support import files
+from repeater_gym.support.progress import Progress
 from repeater_gym.support.threads import spans
 
 
@@ -95,10 +97,10 @@ class Solution:
 
         A solution for secret key has no such slots.
         """
-        timed = ["slots_to_delivery"] * (not self.chain.objective)
-        files.write_csv(
-            path, ["links", "swap", *["drop"] * self.chain.discard, *timed], self._csv_rows()
-        )
+        header = ["links", "swap", *["drop"] * self.chain.discard]
+        with Progress() as bar:
+            timed = ["slots_to_delivery"] * (not self.chain.objective)
+            files.write_csv(path, header + timed, self._csv_rows(bar))
 
     def __repr__(self) -> str:
         names = ["chain", "method", "delivery_time", "error_bound"]
@@ -106,18 +108,17 @@ class Solution:
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
         return f"{type(self).__name__}({fields})"
 
-    def _csv_rows(self) -> Iterator[list[str]]:
+    def _csv_rows(self, bar: Progress) -> Iterator[tuple[str, ...]]:
         keys, bits = self._every_decision()
         order = np.lexsort((keys, np.bitwise_count(keys & _link_ends(self.chain))))
         for low, high in spans(len(keys), 2**14):
             part = order[low:high]
-            times = self._slots_left(self._mean_values(keys[part], bits[part]))
-            states = states_of_keys(self.chain, keys[part])
-            for state, action, time in zip(states, bits[part].tolist(), times, strict=True):
-                links = links_of(state)
-                swaps, drops = actions.described(self.chain, links, action)
-                chosen = [" ".join(map(str, swaps)), *[links_text(drops)] * self.chain.discard]
-                yield [links_text(links), *chosen, *[f"{time:.9g}"] * (not self.chain.objective)]
+            columns = policy_columns(self.chain, states_of_keys(self.chain, keys[part]), bits[part])
+            if not self.chain.objective:
+                times = self._slots_left(self._mean_values(keys[part], bits[part]))
+                columns.append([f"{time:.9g}" for time in times.tolist()])
+            yield from zip(*columns, strict=True)
+            bar.update("Writing the policy", high / len(keys))
 
     def _action_values(self, obs: Any) -> np.ndarray:
         actions.space(self.chain, "discrete")  # refuses too many actions, before they are listed

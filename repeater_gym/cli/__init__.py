@@ -11,7 +11,17 @@ from typing import Annotated, Any
 from typer import Exit, Option, Typer
 from typer.core import TyperCommand, TyperGroup
 
-from repeater_gym.cli import benchmark, evaluate, figures, frontier, simulate, solve, sweep, train
+from repeater_gym.cli import (
+    benchmark,
+    compile,
+    evaluate,
+    figures,
+    frontier,
+    simulate,
+    solve,
+    sweep,
+    train,
+)
 from repeater_gym.drawing.code_pages import print_lookalikes
 from repeater_gym.support.errors import MissingExtraError
 
@@ -49,6 +59,7 @@ for _command in (
     benchmark.benchmark,
     sweep.sweep,
     figures.figures,
+    compile.compile,
 ):
     app.command(cls=_Command)(_command)
 

@@ -5,13 +5,16 @@ import multiprocessing
 import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.registry import CPUDispatcher
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -71,14 +74,40 @@ class _FirstCompile(event.Listener):
 event.register("numba:compile", _FirstCompile())
 
 
-def _compiled(function: F, **options: Any) -> F:
+class _Callee(CPUDispatcher):
+    """A kernel as other kernels call it. It is not compiled again for each constant argument."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
+
+
+class _Entry(CPUDispatcher):
+    """A kernel as Python calls it. Only this needs the code that unpacks Python's objects."""
+
+    callee: _Callee
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.types.Dispatcher(getattr(self, "callee", self))
+
+
+def _dispatcher(kind: type, function: Any, **options: Any) -> Any:
     # numba's cache misses a change to a callee in another file, but it names its files after this.
-    function.__qualname__ += "_" + _digest(function.__module__)
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # nowhere to write a cache
-        return cast(F, numba.njit(**options)(function))
+    own = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+    own.__qualname__ = f"{function.__qualname__}{kind.__name__}_{_digest(function.__module__)}"
+    options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    made = kind(own, targetoptions=options)
+    with suppress(RuntimeError):  # nowhere to write a cache
+        made.enable_caching()
+    return made
+
+
+def _compiled(function: F, **options: Any) -> F:
+    if numba.config.DISABLE_JIT:
+        return function
+    entry = _dispatcher(_Entry, function, **options)
+    entry.callee = _dispatcher(_Callee, function, no_cpython_wrapper=True, **options)
+    return cast(F, entry)
 
 
 def kernel(function: F) -> F:
