@@ -30,16 +30,18 @@ class DelayedChainEnv(RepeaterChainEnv):
             delays.add_link(state, *link)
         return state
 
-    def _reset_one(self, _: Any, state: np.ndarray, rng: np.ndarray, *outputs: Any) -> None:
+    def _reset_one(
+        self, _: Any, __: Any, state: np.ndarray, rng: np.ndarray, *outputs: Any
+    ) -> None:
         delays.restart(state, parameters_of(self.chain).p, rng, delays.delay_of(self.chain))
         self._observe(outputs[1])
 
-    def _step_one(self, _: Any, state: np.ndarray, rng: np.ndarray, *rest: Any) -> int:
+    def _step_one(self, _: Any, __: Any, state: np.ndarray, rng: np.ndarray, *rest: Any) -> int:
         (_, flags, obs, mask), chain = rest, self.chain
         delivered = delays.advance(state, flags, parameters_of(chain), rng, delays.delay_of(chain))
         storage_time = int(state[0, STORAGE_TIME]) if delivered else UNDELIVERED
         if delivered and self._setup.continuing:
-            self._reset_one(None, state, rng, None, obs, mask)
+            self._reset_one(None, None, state, rng, None, obs, mask)
         self._observe(obs)
         return storage_time
 

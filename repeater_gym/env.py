@@ -77,6 +77,7 @@ class Setup:
     def _derive(self) -> None:
         chain = parameters_of(self.chain)
         self.settings = flattened(StepSettings(chain, self.continuing, self.observation == "ages"))
+        self.ageing = chain.ages.ageing
         self.by_row, n = np.tile(self.settings, (len(self.chains), 1)), self.chain.n
         for row, one in zip(self.by_row, self.each, strict=False):
             row[: n - 1], row[n - 1 : 2 * n - 3] = one.p, one.p_s
@@ -274,7 +275,9 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
         self._running, self._steps_at_reset = True, self._steps
         if start is None:
             obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
-            self._reset_one(setup.settings, self._state, self._rng, setup.flag_count, obs, mask)
+            self._reset_one(
+                setup.settings, setup.ageing, self._state, self._rng, setup.flag_count, obs, mask
+            )
         else:
             self._state = self._state_with(links_of(start))
             obs = observations.observe(self.chain, start[None], setup.observation)[0]
@@ -292,9 +295,9 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
         else:
             bits = -1
             flags = actions.checked_flags([action], 1, setup.flag_count, setup.action_mode)[0]
-        obs, mask = np.empty(setup.obs_size, np.float32), np.empty(setup.mask_size, np.int8)
+        obs, mask = np.empty(setup.obs_size, _FLOAT32), np.empty(setup.mask_size, _INT8)
         storage_time = self._step_one(
-            setup.settings, self._state, self._rng, bits, flags, obs, mask
+            setup.settings, setup.ageing, self._state, self._rng, bits, flags, obs, mask
         )
         self._steps += 1
         if RUNNING:
@@ -328,6 +331,7 @@ class RepeaterChainEnv(OnChain, gym.Env[np.ndarray, Any]):
 
 
 _INTEGERS = (int, np.integer)
+_FLOAT32, _INT8 = np.dtype(np.float32), np.dtype(np.int8)  # quicker than their types
 
 
 def first_seed(seed: int | None, generator: np.random.Generator) -> np.uint64:

@@ -168,7 +168,8 @@ class RepeaterChainVectorEnv(OnChain, VectorEnv):
         terminated, truncated = np.empty(count, bool), np.empty(count, bool)
         state = Batch(self._states, self._rngs, self._elapsed, self._ended)
         out = Steps(obs, masks, rewards, terminated, truncated, storage_time)
-        self._steps += (steps := step_many(setup.by_row, state, self._limit, flags, out))
+        steps = step_many(setup.by_row, setup.ageing, state, self._limit, flags, out)
+        self._steps += steps
         if RUNNING:
             add_steps(steps)
         self._storage_time = storage_time

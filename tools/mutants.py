@@ -12,6 +12,7 @@ TESTS = [
     "tests/slot/test_rules.py",
     "tests/exact/test_key.py",
     "tests/simulation/test_simulation.py",
+    "tests/exact/test_delay.py",
 ]
 
 # What breaks, in which file, and the text before and after.
@@ -23,6 +24,8 @@ MUTANTS = [
         "max(one, 0)",
     ),
     ("the cutoff's edge", "slot/dynamics.py", "right) <= ages.cutoff", "right) < ages.cutoff"),
+    ("a link's pace", "slot/dynamics.py", "ageing[left] + ageing[right]", "2 * ageing[left]"),
+    ("news takes longer from afar", "slot/delays.py", "delay * abs(node - listener)", "delay"),
     ("ages add up", "slot/dynamics.py", "min(one + other, LOST)", "max(one, other)"),
     ("an old run is no delivery", "slot/dynamics.py", "age <= ages.cutoff\n", "age < LOST\n"),
     (

@@ -123,7 +123,7 @@ def list_options(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How many options each decision state has, those options, and each state's `_path`."""
     n, state = shape.n, np.empty((shape.n, COLUMNS), np.int64)
-    capacity = 2 + (1 << (n - 1) if shape.ages.cutoff or len(shape.ages.ageing) else 0)
+    capacity = 2 + (1 << (n - 1) if shape.ages.cutoff or shape.ages.ageing is not None else 0)
     kept, starts = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     counts, paths = np.empty(len(decisions), np.int32), np.empty(len(decisions), np.int32)
     wanted, end = np.empty(4 * len(decisions) + 2 * capacity, np.int64), 0

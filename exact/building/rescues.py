@@ -101,7 +101,7 @@ def list_all_options(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`list_options`, for any state. The tables and `count` are those of `list_trials`."""
     counts, options, paths = list_options(shape, decisions, slots)
-    if not len(shape.ages.ageing) or not (rescues := _find_rescues(shape, decisions)).any():
+    if shape.ages.ageing is None or not (rescues := _find_rescues(shape, decisions)).any():
         return counts, options, paths
     owners, _, keys, images, tries = _every_action(chain, shape, decisions[rescues])
     turned, indices = shape.bunched & (images < keys), np.empty_like(keys)
@@ -124,7 +124,7 @@ def all_actions_of(
     chosen: np.ndarray,
 ) -> np.ndarray:
     """`actions_of`, for any state."""
-    if not len(shape.ages.ageing):
+    if shape.ages.ageing is None:
         return actions_of(shape, decisions, paths, keys, chosen)
     rescues, found = _find_rescues(shape, decisions), np.empty(len(chosen), np.int32)
     found[~rescues] = actions_of(

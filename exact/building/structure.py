@@ -87,7 +87,7 @@ def structure_of(chain: Chain, bunched: bool, threads: int, progress: Progress) 
         bunched,
         shape.ages.cutoff,
         shape.ages.summed,
-        *shape.ages.ageing,
+        *(() if shape.ages.ageing is None else shape.ages.ageing),
     )
     if (found := CACHE.get(name)) is None:
         needed, size = solve_bytes(chain, bunched), size_of(chain)
@@ -149,7 +149,7 @@ def _build(chain: Chain, bunched: bool, threads: int, progress: Progress) -> Str
         return [array.whole() for array in arrays]
 
     states, table = listed_states(chain, bunched)
-    slots, levels, has_ageing = states.slots, [0, len(states.slots)], len(shape.ages.ageing) > 0
+    slots, levels, has_ageing = states.slots, [0, len(states.slots)], shape.ages.ageing is not None
     others = KeyNumbering(int((size.afterstates - size.slot_states) / (1 + 0.95 * bunched)))
 
     def joins() -> Iterator[tuple[np.ndarray, np.ndarray]]:

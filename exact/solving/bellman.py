@@ -189,7 +189,7 @@ def _greedy_action(
     for k in range(j, start[d + 1]):
         value = values.upper[options[k] >> 2]
         upper, best = (value, options[k]) if value > upper else (upper, best)
-    mean, error = _q_value(model, values, d, incumbent)
+    mean, error = _q_value(model, values, d, incumbent + 0)  # an int64, to compile it once
     if upper > mean + error + values.tie:
         greedy = 2 * values.best[best >> 2] ^ (best & 3)
         greedy_mean, greedy_error = _q_value(model, values, d, greedy)
@@ -210,9 +210,7 @@ def improve_policy(
     """Make the policy greedy in these decision states. Returns how many actions changed."""
     changed = 0
     for d in range(low, high):
-        action, q_bounds[d, 0], q_bounds[d, 1] = _greedy_action(
-            model, values, d, np.int64(policy[d])
-        )
+        action, q_bounds[d, 0], q_bounds[d, 1] = _greedy_action(model, values, d, policy[d])
         changed += action != policy[d]
         policy[d] = action
     return changed
@@ -253,7 +251,7 @@ def improve_oldest_first(
                 total = reward[x]
                 for j in range(start[x], start[x + 1]):
                     d = model.states.decided[j]
-                    policy[d], lower, upper = _greedy_action(model, values, d, np.int64(policy[d]))
+                    policy[d], lower, upper = _greedy_action(model, values, d, policy[d])
                     total += model.probability[j] * (lower + upper) / 2
                 values.bias[x] = total
         for x in members:

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,11 +17,17 @@ from repeater_gym.support.progress import Progress
 def compile() -> None:
     """Compile now, so that no later run waits for it. NUMBA_CACHE_DIR says where it is kept."""
     key = Chain.for_key(4, 0.5, 0.5, f_new=0.99, tau=20)
-    chains = Chain(4), Chain(4, (0.01, 0.5, 0.9), cutoff=None), key
+    chains = (
+        Chain(4),
+        Chain(4, (0.01, 0.5, 0.9), cutoff=None),
+        key,
+        replace(key, ageing=(0, 1, 1, 0)),
+    )
     works: list[Callable[[], object]] = [
         partial(work, chain) for chain in chains for work in (_play, _solve, _score)
     ]
-    works += [partial(_approximate, key), _delay, partial(exact.solve_deadline, Chain(4), 2)]
+    works += [partial(_approximate, key, None), partial(_approximate, key, (0, 1, 0)), _delay]
+    works += [partial(exact.solve_deadline, Chain(4), 2)]
     works += [partial(exact.frontier, key, noise=key.objective)]
     works += [partial(exact.solve, Chain(4, cutoff=55, discard=True))]  # large enough for threads
     with Progress(patience=0) as bar, warnings.catch_warnings():
@@ -63,8 +70,8 @@ def _score(chain: Chain) -> None:
         exact.estimate_gap(chain, policy, 10, 0)
 
 
-def _approximate(key: Chain) -> None:
-    long = Chain.for_key(3, 0.01, 0.5, noise=key.objective, cutoff=100)
+def _approximate(key: Chain, ageing: tuple[int, ...] | None) -> None:
+    long = Chain.for_key(3, 0.01, 0.5, noise=key.objective, cutoff=100, ageing=ageing)
     exact.approximate(long, max_cutoff=8)
     exact.approximate_swap_asap(long)
 

@@ -75,7 +75,7 @@ def _play_steps(
     """`plain` promises the compiler the paper's ages, and no skipping, pairing or thresholds."""
     (state, rng, flags, p_next), (episode, slot, step, steps) = own, at
     cutoff, summed, ageing = run.chain.ages
-    ages = AgeRules(cutoff, summed and not plain, ageing[: 0 if plain else len(ageing)])
+    ages = AgeRules(cutoff, summed and not plain, ageing)
     played = Parameters(p_next, run.chain.p_s, ages)
     rule = min(max(policy.rule, SWAP_ASAP), TABLE) if plain else policy.rule
     policy = Compiled(rule, *policy[1:])
@@ -108,7 +108,7 @@ def _play_compiled(
     own = state, rng, np.zeros(run.flag_count, np.int8), run.chain.p.copy()
     # The loop is a kernel of its own, where to read an array from a tuple counts no reference.
     ages = run.chain.ages
-    if run.skips or ages.summed or len(ages.ageing) or not SWAP_ASAP <= policy.rule <= TABLE:
+    if run.skips or ages.summed or not SWAP_ASAP <= policy.rule <= TABLE:
         at = _play_steps(run, policy, own, at, end, False)
     else:
         at = _play_steps(run, policy, own, at, end, True)

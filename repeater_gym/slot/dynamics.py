@@ -36,12 +36,12 @@ NO_CUTOFF = LOST - 1
 class AgeRules(NamedTuple):
     """How links age and when they expire, as the kernels take it.
 
-    `ageing` is empty where every pace is 1. It holds floats, to lie in one array with `p`.
+    `ageing` is None where every pace is 1. Kernels are compiled for each case, so it costs nothing.
     """
 
     cutoff: int
     summed: bool
-    ageing: np.ndarray
+    ageing: np.ndarray | None
 
 
 class Parameters(NamedTuple):
@@ -54,7 +54,9 @@ class Parameters(NamedTuple):
 
 def age_rules_of(chain: Chain) -> AgeRules:
     cutoff = NO_CUTOFF if chain.cutoff is None else chain.cutoff
-    return AgeRules(cutoff, ages_are_summed(chain), np.array(chain.ageing or (), float))
+    return AgeRules(
+        cutoff, ages_are_summed(chain), np.array(chain.ageing) if chain.ageing else None
+    )
 
 
 def parameters_of(chain: Chain) -> Parameters:
@@ -112,9 +114,16 @@ def can_generate(state: np.ndarray, segment: int) -> bool:
 
 
 @kernel
+def _pace(ageing: np.ndarray | None, left: int, right: int) -> int:
+    if ageing is None:  # numba settles that when it compiles, but only for an argument
+        return 1
+    return ageing[left] + ageing[right]
+
+
+@kernel
 def pace(ages: AgeRules, left: int, right: int) -> int:
     """How much older a link between these nodes gets in a slot."""
-    return int(ages.ageing[left] + ages.ageing[right]) if len(ages.ageing) else 1
+    return _pace(ages.ageing, left, right)
 
 
 @kernel

@@ -29,9 +29,12 @@ class StepSettings(NamedTuple):
 
 
 def flattened(settings: StepSettings) -> np.ndarray:
-    """As one array, since numba takes longer to find a tuple's type than to do a step."""
-    p, p_s, (cutoff, summed, ageing) = settings.chain
-    return np.concatenate([p, p_s, ageing, [cutoff, summed, settings.continuing, settings.by_pair]])
+    """As one array, since numba takes longer to find a tuple's type than to do a step.
+
+    It lacks `ageing`, which the kernels take beside it.
+    """
+    p, p_s, (cutoff, summed, _) = settings.chain
+    return np.concatenate([p, p_s, [cutoff, summed, settings.continuing, settings.by_pair]])
 
 
 class Batch(NamedTuple):
@@ -55,9 +58,9 @@ class Steps(NamedTuple):
 
 
 @kernel
-def _unflattened(flat: np.ndarray, n: int) -> StepSettings:
+def _unflattened(flat: np.ndarray, ageing: np.ndarray | None, n: int) -> StepSettings:
     cutoff = min(int(flat[-4]), NO_CUTOFF)  # which a float rounds up
-    ages = AgeRules(cutoff, flat[-3] > 0, flat[2 * n - 3 : -4])
+    ages = AgeRules(cutoff, flat[-3] > 0, ageing)
     chain = Parameters(flat[: n - 1], flat[n - 1 : 2 * n - 3], ages)
     return StepSettings(chain, flat[-2] > 0, flat[-1] > 0)
 
@@ -70,6 +73,7 @@ def _act(settings: StepSettings, state: np.ndarray, flags: np.ndarray, rng: np.n
 @kernel
 def step_one(
     flat: np.ndarray,
+    ageing: np.ndarray | None,
     state: np.ndarray,
     rng: np.ndarray,
     bits: int,
@@ -78,7 +82,7 @@ def step_one(
     mask: np.ndarray,
 ) -> int:
     """Act on `bits` or, if that is negative, on `flags`. Returns a delivery's storage time."""
-    settings = _unflattened(flat, len(state))
+    settings = _unflattened(flat, ageing, len(state))
     if bits >= 0:
         write_flags(bits, flags)
     storage_time = _act(settings, state, flags, rng)
@@ -92,27 +96,35 @@ def step_one(
 @kernel
 def reset_one(
     flat: np.ndarray,
+    ageing: np.ndarray | None,
     state: np.ndarray,
     rng: np.ndarray,
     count: int,
     obs: np.ndarray,
     mask: np.ndarray,
 ) -> None:
-    settings = _unflattened(flat, len(state))
+    settings = _unflattened(flat, ageing, len(state))
     restart(state, settings.chain.p, rng)
     write_observation(state, settings.chain.ages, settings.by_pair, obs)
     write_mask(state, count, mask)
 
 
 @kernel
-def step_many(flats: np.ndarray, batch: Batch, limit: int, flags: np.ndarray, out: Steps) -> int:
+def step_many(
+    flats: np.ndarray,
+    ageing: np.ndarray | None,
+    batch: Batch,
+    limit: int,
+    flags: np.ndarray,
+    out: Steps,
+) -> int:
     """Step each environment, but restart those that have ended. Returns how many it stepped.
 
     `flats` has one row of settings for all, or one for each, which differ in `p` and `p_s`.
     """
     (states, rngs, elapsed, ended), storage_time = batch, out.storage_time
     n, stride = states.shape[1], np.uint64(len(flats) > 1)
-    settings = _unflattened(flats[0], n)
+    settings = _unflattened(flats[0], ageing, n)
     assert states.shape[2] == COLUMNS
     # Several short loops, since one long one runs out of registers.
     for i in range(len(states)):

@@ -118,3 +118,19 @@ def test_fuzzed_text_is_parsed_or_refused_by_its_flag(text, parse):
         assert values
         if not {*":,"} & {*text} and values != [None]:
             assert float(values[0]) == float(text)
+
+
+def test_after_compile_an_ordinary_program_compiles_nothing(cli, python):
+    assert cli("compile").code == 0
+    printed = python("""
+        import gymnasium as gym
+        from numba.core import event
+        from repeater_gym import Chain, exact, simulate
+
+        with event.install_recorder("numba:compile") as recorder:
+            env = gym.make("RepeaterChain-v0", n=6)
+            env.reset(), env.step(3)
+            exact.score(Chain(6, discard=True), lambda obs: 15), simulate(Chain(12), "pairing", 5)
+        print([one.data["dispatcher"] for _, one in recorder.buffer])
+    """)
+    assert printed == "[]\n"
