@@ -10,6 +10,10 @@ PAGE = Path("docs/benchmark.md")
 
 
 def aggregate(results: Results) -> str:
+    """Of the agents that have run on every task."""
+    tasks = {row["task"] for row in results.rows}
+    whole = {name for name, scores in results.scores().items() if scores.shape[1] == len(tasks)}
+    results = Results([row for row in results.rows if row["agent"] in whole])
     lines = sorted(results.aggregate(), key=lambda line: -line["iqm"])
     rows = [
         [line["agent"], f"{line['iqm']:.4f}", "{:.4f} to {:.4f}".format(*line["interval"])]

@@ -55,7 +55,11 @@ Config = Annotated[
 def _text(path: Path, key: str, value: Any) -> str:
     """The value as it would be typed."""
     parts = value if isinstance(value, list) else [value]
-    if not parts or not all(isinstance(one, str | int | float | None) for one in parts):
+    if (
+        not parts
+        or "" in parts
+        or not all(isinstance(one, str | int | float | None) for one in parts)
+    ):
         raise ValueError(
             f"{path} has {key} = {checks.shown(value)}. Give a number, text, or a list of numbers."
         )
@@ -77,6 +81,8 @@ def _pairs_in(path: Path) -> list[tuple[Any, Any]]:
         raise ValueError(f"{path} cannot be read: {' '.join(str(error).split())}") from None
     if not isinstance(found, tuple):
         raise ValueError(f"{path} is not a mapping. Give options' names, each with its value.")
+    if not found:
+        raise ValueError(f"{path} is empty. Give options' names, each with its value.")
     return [*found]
 
 

@@ -178,7 +178,7 @@ def print_mistakes(chain: Chain, mistakes: Sequence[Mistake], count: int) -> Non
         did, best = (
             _in_words(chain, mistake.links, a) for a in (mistake.action, mistake.best_action)
         )
-        print(f"   It {did}; the optimum {best}.")
+        print(f"   It {did}; {'the bound' if chain.delay else 'the optimum'} {best}.")
 
 
 def _in_words(chain: Chain, links: Links, action: int) -> str:

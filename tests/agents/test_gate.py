@@ -424,6 +424,20 @@ def test_scoring_runs_no_wrapper_and_changes_nothing_that_the_process_shares(tmp
     assert len(caplog.records) == len(lines) > 0
 
 
+def test_a_model_under_a_wrapper_is_scored_with_an_empty_numba_cache(python, tmp_path):
+    script = """
+        import gymnasium as gym
+        from stable_baselines3 import PPO
+        from repeater_gym import Chain, exact
+
+        env = type("Own", (gym.Wrapper,), {})(gym.make("RepeaterChain-v0", n=3))
+        model = PPO("MlpPolicy", env, n_steps=256, seed=0).learn(256)
+        print(exact.evaluate(Chain(3), model).assumptions)
+    """
+    assert "Own" in python(script, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    assert any((tmp_path / "cache").rglob("*.nbc"))
+
+
 class Imitation(gym.Env):
     observation_space, action_space = env().observation_space, env().action_space
 

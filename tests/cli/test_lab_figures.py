@@ -132,6 +132,8 @@ def test_a_config_holds_any_option_of_its_command_and_a_sweeps_axes(cli):
         ("a.toml", "nodes = 4", "key 'nodes', which is no option of solve"),
         ("a.toml", "[n]\nx = 1", "has n = "),
         ("a.toml", "n = ", "cannot be read"),
+        ("a.toml", "", "is empty"),
+        ("a.toml", 'key = ""', "has key = ''"),
         ("a.json", "[1]", "is not a mapping"),
         ("a.json", '{"p_s": 1, "p-s": 0.5}', "twice"),
         ("a.yaml", "", "is not a mapping"),
