@@ -430,7 +430,11 @@ def test_a_model_under_a_wrapper_is_scored_with_an_empty_numba_cache(python, tmp
         from stable_baselines3 import PPO
         from repeater_gym import Chain, exact
 
-        env = type("Own", (gym.Wrapper,), {})(gym.make("RepeaterChain-v0", n=3))
+        class Own(gym.Wrapper):
+            def step(self, action):
+                return self.env.step(action)
+
+        env = Own(gym.make("RepeaterChain-v0", n=3))
         model = PPO("MlpPolicy", env, n_steps=256, seed=0).learn(256)
         print(exact.evaluate(Chain(3), model).assumptions)
     """
