@@ -23,6 +23,7 @@ from repeater_gym.support.threads import thread_count
 _BYTES = 2**29  # of a solve with the same cutoff. Swap-asap meets few of its states
 _FINEST, _FINEST_IN_SEARCH = 64, 24
 _UNRELIABLE = 0.03  # a fit's error from which on simulations choose the cutoff
+_OFF_THE_PEAK = 1e-3  # of the rate: allowed for a search that ends a few cutoffs from the best
 
 
 def approximate_swap_asap(
@@ -33,22 +34,23 @@ def approximate_swap_asap(
     For secret key, it is at swap-asap's own best cutoff, which is the result's `chain.cutoff`.
     """
     checked_chain(chain)
-    threads = thread_count(threads)
+    threads, least = thread_count(threads), 0.0
     with Progress(progress) as bar, bar.stage("Swap-asap"):
         finest = min(max(longest_cutoff(chain, _BYTES), LEAST_CUTOFF), _FINEST)
         if useful_cutoff(chain) > finest:
             check_can_coarsen(chain)
             if chain.objective:
                 chain = _at_best_cutoff(chain, min(finest, _FINEST_IN_SEARCH), threads)
+                least = _OFF_THE_PEAK
         if useful_cutoff(chain) <= finest:
             known = best_swap_asap(chain)
             bound = known.rate_bound / known.rate
-            return Estimate(known.chain, known.delivery_time, known.rate, bound)
+            return Estimate(known.chain, known.delivery_time, known.rate, max(bound, least))
         fit, reward = _fit(chain, finest)
         run = simulated(chain, named_agent(chain, "swap-asap"), threads)
     rate, uncertainty = combined(fit, run, 1, 0)
     reward = run.delivery_time * run.rate if run and chain.objective else reward
-    return Estimate(chain, reward / rate, rate, uncertainty)
+    return Estimate(chain, reward / rate, rate, max(uncertainty, least))
 
 
 def _fit(chain: Chain, finest: int) -> tuple[Fit, float]:

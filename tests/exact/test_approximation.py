@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from repeater_gym import Chain, exact, policies, simulate
+from repeater_gym import Chain, Noise, exact, policies, simulate
 from repeater_gym.exact.approximation import estimates
 from repeater_gym.exact.approximation.estimates import Estimate
 from repeater_gym.exact.approximation.extrapolation import Fit, combined
@@ -269,3 +269,10 @@ def test_no_simulation_narrows_the_fits_uncertainty_toward_a_disagreement():
     for seen in np.geomspace(0.45, 0.55, 41):
         width = combined(Fit(math.log(0.5), 0.01), Estimate(chain, 1, seen, 0.004), 1, 1e-3)[1]
         assert width > max(0.009, abs(seen / 0.5 - 1) * 0.75)
+
+
+def test_swap_asaps_uncertainty_covers_a_search_that_misses_its_best_cutoff():
+    noise = Noise((0.99511, 0.99059), 178.65, math.inf, 0.99299, 0.5)
+    chain = Chain.for_key(3, (0.06163, 0.09463), 0.317, noise=noise, ageing=(2, 3, 1), cutoff=167)
+    near, best = exact.approximate_swap_asap(chain), exact.best_swap_asap(chain)
+    assert 1e-5 < 1 - near.rate / best.rate < near.uncertainty < 0.002
