@@ -42,6 +42,8 @@ def approximate_swap_asap(
             if chain.objective:
                 chain = _at_best_cutoff(chain, min(finest, _FINEST_IN_SEARCH), threads)
                 least = _OFF_THE_PEAK
+                if useful_cutoff(chain) <= finest:  # then longer ones can be tried exactly too
+                    chain = replace(chain, cutoff=min(2 * useful_cutoff(chain), finest))
         if useful_cutoff(chain) <= finest:
             known = best_swap_asap(chain)
             bound = known.rate_bound / known.rate

@@ -271,8 +271,8 @@ def test_no_simulation_narrows_the_fits_uncertainty_toward_a_disagreement():
         assert width > max(0.009, abs(seen / 0.5 - 1) * 0.75)
 
 
-def test_swap_asaps_uncertainty_covers_a_search_that_misses_its_best_cutoff():
+def test_swap_asap_gets_its_best_cutoff_where_the_coarse_search_ends_short_of_it():
     noise = Noise((0.99511, 0.99059), 178.65, math.inf, 0.99299, 0.5)
     chain = Chain.for_key(3, (0.06163, 0.09463), 0.317, noise=noise, ageing=(2, 3, 1), cutoff=167)
     near, best = exact.approximate_swap_asap(chain), exact.best_swap_asap(chain)
-    assert 1e-5 < 1 - near.rate / best.rate < near.uncertainty < 0.002
+    assert (near.chain.cutoff, near.rate) == (best.chain.cutoff, approx(best.rate))
