@@ -36,6 +36,8 @@ def drawn(tasks: Mapping[str, Mapping[str, list[Row]]]) -> Any:
             lines[agent] = _draw_agent(axes, [*map(points_of, runs)], floor, style)
         plain = axes.axhline(max(first["swap_asap_gap"], floor), color="grey", ls="--", lw=1)
         axes.set(xscale="log", xlabel="environment steps")
+        low, high = axes.get_xlim()
+        axes.set_xlim(min(low, high / 100), high)  # two decades, whose labels do not collide
         axes.set_title(title, parse_math=False)
         axes.set_ylabel(f"gap to {first['reference'].replace('optimal', 'the optimum')}")
         if floor > 0:
