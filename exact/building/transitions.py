@@ -243,7 +243,8 @@ def _outcomes(
     to, probability = np.empty(2 * len(bits), np.int64), np.empty(2 * len(bits))
     start[0] = end = 0
     for i in range(len(bits)):
-        unpack(decisions[i], width, state)
+        if i == 0 or decisions[i] != decisions[i - 1]:
+            unpack(decisions[i], width, state)
         write_flags(bits[i], flags)
         count, probabilities[0] = 1, 1.0
         for run in range(_resolve(state, flags, chain, width, joined, runs, keys)):

@@ -7,17 +7,18 @@ from repeater_gym.chain import Chain, flag_count
 from repeater_gym.exact import memory
 from repeater_gym.exact.building import delayed
 from repeater_gym.exact.building.states import size_of
-from repeater_gym.exact.building.transitions import Rows, outcomes, split, starts_of
+from repeater_gym.exact.building.transitions import Rows, outcomes, split, stacked, starts_of
 from repeater_gym.slot import actions, delays, wide_keys
 from repeater_gym.slot.keys import states_of_keys
 from repeater_gym.slot.links import Links, links_of
 from repeater_gym.support.jit import kernel
-from repeater_gym.support.threads import spans
+from repeater_gym.support.threads import core_count, in_threads, spans
 
 MAX_ENTRIES_UNSURE = 2**23  # where the chain's states would not all fit, the search stops here
 BYTES_AN_ENTRY = 200
 BATCH = 2**15
 _LEAST_REPEATS = 1_000
+_CHOICES_A_PIECE = 2**15
 
 
 class Budget:
@@ -64,7 +65,7 @@ class Asker:
         if not self._agent.trusted:
             self._answered.append(self._flag_probabilities(effective, answers))
         choices = (self._by_action if self._agent.joint else self._by_flag)(effective, answers)
-        after = self._outcomes(self._chain, keys.repeat(np.diff(choices.start), 0), choices.to)
+        after = self._after(keys.repeat(np.diff(choices.start), 0), choices.to)
         self._budget.spend(len(after.to))
         after.probability[:] *= choices.probability.repeat(np.diff(after.start))
         return choices, after._replace(start=after.start[choices.start])
@@ -90,6 +91,18 @@ class Asker:
                     "deterministic=True to model.predict. If it has a memory, give it as "
                     "policies.recurrent(f) to exact.estimate_gap or simulate."
                 )
+
+    def _after(self, keys: np.ndarray, bits: np.ndarray) -> Rows:
+        """The outcomes of these choices. Many are listed in pieces, on all cores."""
+        if len(bits) < 2 * _CHOICES_A_PIECE:
+            return self._outcomes(self._chain, keys, bits)
+        pieces = [slice(*span) for span in spans(len(bits), _CHOICES_A_PIECE)]
+        parts = in_threads(
+            lambda piece: self._outcomes(self._chain, keys[piece], bits[piece]),
+            pieces,
+            core_count(),
+        )
+        return stacked(list(parts))
 
     def _ask(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each state's effective flags, and an answer for each state that has any."""

@@ -52,7 +52,7 @@ def _sweep_bias(
     """
     for s in range(len(rewards) - 1, -1, -1):
         total, slots, leaves = rewards[s] - gain, 1.0, 0.0
-        for j in range(start[s], start[s + 1]):
+        for j in range(np.uint64(start[s]), np.uint64(start[s + 1])):  # no test for a negative j
             weight = probability[j] * (to[j] != s)
             total += weight * bias[to[j]]
             slots += weight * hitting_time[to[j]]
@@ -89,7 +89,7 @@ def _residuals(
     """
     for s in range(len(residual)):
         total, compensation, magnitude[s] = 0.0, 0.0, 0.0
-        for j in range(start[s], start[s + 1]):
+        for j in range(np.uint64(start[s]), np.uint64(start[s + 1])):
             if to[j] != s:  # a self-loop adds exactly 0
                 there, here = bias[to[j]], bias[s]
                 total, compensation = compensated_add(
@@ -129,28 +129,37 @@ def _sweep_visits(
 
 @kernel
 def _multiply_rows(
-    start: np.ndarray,
-    middle: np.ndarray,
-    probability: np.ndarray,
-    then_start: np.ndarray,
-    then_to: np.ndarray,
-    then_probability: np.ndarray,
-    out_to: np.ndarray,
-    out_probability: np.ndarray,
+    first: Rows, then: Rows, place: np.ndarray, compensation: np.ndarray, out: Rows
 ) -> None:
-    at = 0
-    for j in range(start[-1]):
-        for k in range(then_start[middle[j]], then_start[middle[j] + 1]):
-            out_to[at], out_probability[at] = then_to[k], probability[j] * then_probability[k]
-            at += 1
+    """Gustavson's method. `place` has each column's latest entry, and −1 before its first."""
+    start, to, probability = out
+    start[0] = end = 0
+    for row in range(len(start) - 1):
+        begin = end
+        for j in range(first.start[row], first.start[row + 1]):
+            for k in range(then.start[first.to[j]], then.start[first.to[j] + 1]):
+                column, term = then.to[k], first.probability[j] * then.probability[k]
+                at = place[column]
+                if at < begin:
+                    place[column], to[end], probability[end] = end, column, term
+                    compensation[end - begin] = 0.0
+                    end += 1
+                else:
+                    probability[at], compensation[at - begin] = compensated_add(
+                        probability[at], compensation[at - begin], term
+                    )
+        for at in range(begin, end):
+            probability[at] += compensation[at - begin]
+        start[row + 1] = end
 
 
 def chained(first: Rows, then: Rows) -> Rows:
-    """The product of two transition matrices. Entries in one column are not merged."""
-    start = np.concatenate([[0], np.diff(then.start)[first.to].cumsum()])[first.start]
-    whole = Rows(start, np.empty(start[-1], np.int32), np.empty(start[-1]))
-    _multiply_rows(*first, *then, whole.to, whole.probability)
-    return whole
+    """The product of two transition matrices. The sum of an entry's terms is rounded once."""
+    most = int(np.diff(then.start)[first.to].sum())
+    columns = int(then.to.max(initial=0)) + 1 - int(then.to.min(initial=0))
+    out = Rows(np.empty(len(first.start), np.int64), np.empty(most, np.int32), np.empty(most))
+    _multiply_rows(first, then, np.full(columns, -1), np.empty(columns), out)
+    return Rows(out.start, out.to[: out.start[-1]], out.probability[: out.start[-1]])
 
 
 class MarkovChain:

@@ -13,6 +13,9 @@ from pytest import approx
 from strategies import chains
 
 from repeater_gym import Chain, exact, policies
+from repeater_gym.exact.building.transitions import Rows
+from repeater_gym.exact.scoring import asking
+from repeater_gym.exact.solving.markov import chained
 
 SWAP_ASAP, RANDOM = 9.346904638, 25.90775385  # on the default chain, from the reference values
 
@@ -223,3 +226,30 @@ def test_bad_policies_are_refused_by_name(policy, words):
 def test_an_optimum_of_another_chain_is_refused():
     with pytest.raises(ValueError, match="optimum is"):
         exact.score(Chain(), "nested", optimum=exact.solve(Chain(p=0.5)))
+
+
+def test_outcomes_listed_in_pieces_give_the_same_time(monkeypatch):
+    monkeypatch.setattr(asking, "_CHOICES_A_PIECE", 7)
+    assert time_of("random") == approx(RANDOM, rel=1e-9)
+
+
+def _rows(lists):
+    entries = [entry for row in lists for entry in row]
+    to, probability = (np.array(column) for column in zip(*entries, strict=True))
+    return Rows(np.cumsum([0, *map(len, lists)]), to.astype(np.int32), probability)
+
+
+@given(st.integers(0, 999))
+@settings(max_examples=20)
+def test_a_product_of_transitions_has_each_column_once_and_rounds_its_sum_once(seed):
+    draw = random.Random(seed)
+    first, then = (
+        [[(draw.choice(columns), draw.random()) for _ in range(size)] for _ in range(4)]
+        for columns, size in ((range(4), 30), (range(-2, 3), draw.randint(1, 9)))
+    )
+    product = chained(_rows(first), _rows(then))
+    for row, (low, high) in zip(first, itertools.pairwise(product.start), strict=True):
+        terms = [(to, p * q) for middle, p in row for to, q in then[middle]]
+        sums = {end: math.fsum(term for to, term in terms if to == end) for end, _ in terms}
+        found = zip(product.to[low:high], product.probability[low:high], strict=True)
+        assert sorted(found) == sorted(sums.items())
