@@ -56,12 +56,12 @@ def installed() -> Path:
 
 
 class Worker:
-    """`worker.py`, on the package in `folder`."""
+    """`worker.py`, on the package in `folder`, with these environment variables."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, **variables: str) -> None:
         self._process = subprocess.Popen(
             [sys.executable, Path(__file__).with_name("worker.py"), folder],
-            env=os.environ | {"PYTHONPATH": str(folder)},
+            env=os.environ | {"PYTHONPATH": str(folder)} | variables,
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True,
         )  # fmt: skip
 
@@ -79,14 +79,18 @@ class Worker:
         return json.loads(line)
 
 
+def check_agreement(name: str, new: dict[str, Any], old: dict[str, Any]) -> None:
+    if new["answer"] and abs(new["answer"] / old["answer"] - 1) > 2e-9:
+        raise SystemExit(
+            f"{name}: we found {new['answer']}, but release {VERSION} {old['answer']}."
+        )
+
+
 def ratios() -> Iterator[Ratio]:
     with Worker(ROOT) as ours, Worker(installed()) as theirs:
         for name, work in WORKS.items():
             new, old = ours.run(work), theirs.run(work)  # which also compiles
-            if new["answer"] and abs(new["answer"] / old["answer"] - 1) > 2e-9:
-                raise SystemExit(
-                    f"{name}: we found {new['answer']}, but release {VERSION} {old['answer']}."
-                )
+            check_agreement(name, new, old)
             rounds = 1 + int(0.05 / ours.run(work)["seconds"])
             turns = [[one.run(work, rounds)["seconds"] for one in (ours, theirs)] for _ in range(7)]
             least = [min(times) for times in zip(*turns, strict=True)]

@@ -5,9 +5,10 @@ import growth
 import release
 import skipping
 import solver
+import waits
 from timing import print_table
 
 if __name__ == "__main__":
-    parts = environments, skipping, solver, growth, release
+    parts = environments, skipping, solver, growth, release, waits
     print_table(ratio for part in parts for ratio in part.ratios())
     print(f"\nStorm's answers, and those of release {release.VERSION}, agreed with ours.")

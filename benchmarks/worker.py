@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import cache
@@ -33,10 +34,39 @@ def solving(
     return work
 
 
+def first_calls() -> float:
+    env = gym.make(ID)
+    env.reset(seed=0)
+    env.step(7)
+    return exact.score(Chain(), "swap-asap", progress=False).gap
+
+
+def scoring_stochastic(*chain: float) -> Callable[[], float]:
+    """Of a new PPO model, which takes every action in every state."""
+    from stable_baselines3 import PPO
+
+    def work(chain: Chain) -> Callable[[], float]:
+        model = PPO("MlpPolicy", gym.make(ID, chain=chain), seed=0)
+        given = {"optimum": exact.solve(chain, progress=False), "progress": False}
+        return lambda: exact.score(chain, model, deterministic=False, **given).gap
+
+    work(Chain())()
+    return work(Chain(*chain))
+
+
+def writing_key_policy() -> Callable[[], None]:
+    solution = exact.solve(Chain.for_key(6, 0.3, 0.6, f_new=0.992, tau=60), progress=False)
+
+    def work() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            solution.to_csv(Path(folder) / "policy.csv")
+
+    return work
+
+
 @cache
 def prepared(work: str) -> Callable[[], float | None]:
-    known = {"gym": gym, "ID": ID, "Chain": Chain, "exact": exact, "simulate": simulate}
-    return eval(work, known | {"solving": solving, "stepping": stepping})
+    return eval(work, globals() | {"simulate": simulate, "stepping": stepping})
 
 
 if __name__ == "__main__":
