@@ -61,6 +61,7 @@ class Hardware:
     measure_ends: bool = False
     # `dataclasses.replace` hands this on in place of `slot`, so a default one follows a new `km`.
     _given_slot: float | None = None
+    __match_args__ = ("km", "efficiency", "coherence", "slot", "loss")
 
     def __init__(
         self,

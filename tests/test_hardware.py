@@ -60,6 +60,13 @@ def test_a_slot_that_is_given_is_kept_even_if_it_is_the_old_default():
     assert replace(replace(lab, slot=1), slot=None) == lab
 
 
+def test_a_pattern_takes_the_figures_in_the_order_of_the_arguments():
+    match Hardware(20, 0.01, 0.1, loss=0.3):
+        case Hardware(km, efficiency, coherence, slot, loss):
+            found = km, efficiency, coherence, slot, loss
+    assert found == (20, 0.01, 0.1, 1e-4, 0.3)
+
+
 def test_equal_memories_are_todays_chain():
     chain = Chain.for_key(4, Hardware(20, 0.5).p, 0.5, f_new=0.99, tau=50)
     for lab in (Hardware(20, 0.5, 0.005), Hardware(20, 0.5, t2=[0.01] * 4)):
