@@ -51,8 +51,8 @@ results: $(READY)  ## Train the baselines on whatever baselines/results lacks
 curves: $(READY)  ## The benchmark page's tables and learning curves
 	$(BIN)/python tools/curves.py
 
-lengths: $(READY)  ## Train the graph networks, and draw delivery time against n
-	$(BIN)/python tools/lengths.py runs/graph
+lengths: $(READY)  ## The shipped graph networks' delivery time against n
+	$(BIN)/python tools/lengths.py
 
 questions: $(READY)  ## The data and plots of docs/open-questions.md
 	$(BIN)/python tools/questions.py

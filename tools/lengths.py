@@ -1,15 +1,9 @@
-"""`make lengths`: the picture and the table of docs/long-chains.md.
+"""`make lengths`: the picture and the table of docs/long-chains.md, from the shipped networks."""
 
-It takes a benchmark's folder, and first trains the graph networks that are not there.
-"""
-
-import statistics
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 from repeater_gym import TASKS, exact, simulate
-from repeater_gym.baselines import GraphModel, benchmark
+from repeater_gym.baselines import pretrained
 from repeater_gym.drawing import formatting, plots
 
 TRAINED_ON = ("open-17", "open-33")
@@ -34,8 +28,7 @@ def time_of(policy, n):
     return run.mean, run.interval[1] - run.mean
 
 
-def cell(times):
-    time, margin = statistics.median_low(times)
+def cell(time, margin):
     return f"{time:.1f} ± {margin:.1f}" if margin else f"{time:.3f}"
 
 
@@ -61,24 +54,19 @@ def draw(lines, optima):
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1])
-    benchmark("graph", TRAINED_ON, out=folder)
-    seeds = {"swap-asap": ["swap-asap"], "pairing": ["pairing"]}
-    for task in TRAINED_ON:
-        paths = (folder / "models" / f"{task}-graph-seed{seed}.json" for seed in range(3))
-        seeds[f"graph, trained on {task}"] = [*map(GraphModel.load, paths)]
-    lines = {name: {n: time_of(one[0], n) for n in LENGTHS} for name, one in seeds.items()}
+    policies = {"swap-asap": "swap-asap", "pairing": "pairing"}
+    policies |= {f"graph, trained on {task}": pretrained(task) for task in TRAINED_ON}
+    lines = {name: {n: time_of(one, n) for n in LENGTHS} for name, one in policies.items()}
     optima = {n: exact.solve(chain_of(n)).delivery_time for n in LENGTHS if n <= LONGEST_SOLVED}
     draw(lines, optima)
 
     rows = [["the optimum", *(f"{optima[n]:.3f}" if n in optima else "" for n in IN_THE_TABLE)]]
-    for name, (first, *others) in list(seeds.items())[1:]:
-        times = (
-            [lines[name].get(n) or time_of(first, n), *(time_of(one, n) for one in others)]
+    for name, policy in list(policies.items())[1:]:
+        own = TASKS[task].chain.n if (task := name.rpartition(" ")[2]) in TASKS else None
+        # A network's time on its own task stands in the benchmark's table.
+        cells = (
+            "benchmark" if n == own else cell(*lines[name].get(n) or time_of(policy, n))
             for n in IN_THE_TABLE
         )
-        own = TASKS[task].chain.n if (task := name.rpartition(" ")[2]) in TASKS else None
-        cells = zip(IN_THE_TABLE, map(cell, times), strict=True)
-        # A network's time on its own task stands in the benchmark's table.
-        rows.append([name, *("benchmark" if n == own else one for n, one in cells)])
+        rows.append([name, *cells])
     print(formatting.table(["slots at n =", *map(str, IN_THE_TABLE)], rows, 1))
