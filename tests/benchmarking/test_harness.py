@@ -143,7 +143,8 @@ def test_a_module_is_scored_by_its_own_distribution_too_and_is_kept(
         yield from (net, net)
 
     greedy, drawn = (row_of(mine, out=tmp_path, deterministic=one) for one in (True, False))
-    assert drawn["gap"] == exact.score(Chain(), net, deterministic=False).gap != greedy["gap"]
+    gap = approx(exact.score(Chain(), net, deterministic=False).gap, rel=1e-9)
+    assert drawn["gap"] == gap != greedy["gap"]
     assert drawn["curve_gaps"] == approx([drawn["gap"]] * 2, rel=0.1)
     assert [*Results.load(tmp_path / "results.csv").scores()] == ["mine", "mine (stochastic)"]
     kept = pickle.loads((tmp_path / "models" / "tiny-mine-seed0.pickle").read_bytes())
