@@ -150,10 +150,17 @@ def test_the_committed_results_are_of_todays_tasks_and_settings():
         (task, agent, seed)
         for task in (*DEFAULT_TASKS, "key-4", "key-5")
         for agent in ("ppo", "dqn")
-        for seed in range(3)
+        for seed in range(5)
+    } | {
+        (task.name, agent, seed)
+        for task in SUITES["large"]
+        for agent in ("ppo", "dqn", "graph")
+        for seed in range(10)
     }
     for row in results.rows:
         task = task_named(row["task"])
+        if row["agent"] != "local-search":  # which takes no steps
+            assert row["steps_used"] == approx(task.steps, rel=0.02)
         assert (row["steps"], row["settings"]) == (task.steps, settings_of(row["agent"], task))
     assert all([*line["gaps"]] == [*range(len(line["gaps"]))] for line in results.summary())
     page = (Path(__file__).parents[2] / "docs" / "benchmark.md").read_text("utf-8")
