@@ -71,7 +71,14 @@ def settings_for(chain: Chain, steps: int) -> GraphSettings:
     check_chain(chain)
     settings = GraphSettings()
     if _is_easily_delivered(chain):
-        settings = GraphSettings(growing=0, actor_lambda=0.3, second_critic=True)
+        settings = GraphSettings(
+            n_steps=2,
+            gamma=0.96,
+            learning_rate=1e-2,
+            growing=0,
+            actor_lambda=0.3,
+            second_critic=True,
+        )
     while settings.envs > 8 and steps < 1_000 * settings.rollout:
         settings = replace(settings, envs=settings.envs // 2)
     lives = 25 if chain.cutoff is None else min(chain.cutoff + 1, 50)
