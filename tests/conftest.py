@@ -23,6 +23,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def no_optimum_of_an_earlier_test():
+    """The benchmark keeps its optima, and those of the two methods differ in the 13th digit."""
+    from repeater_gym.benchmarking import scoring
+
+    scoring._optimum.cache_clear()
+
+
 @pytest.fixture
 def python(tmp_path):
     """Runs a script in a fresh interpreter, and returns what it printed."""

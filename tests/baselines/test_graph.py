@@ -253,5 +253,4 @@ def test_the_commands_train_it_and_take_its_folder_at_other_lengths(cli):
 def test_the_benchmark_keeps_its_row_and_its_file(tmp_path):
     (row,) = benchmark("graph", "nested-5", seeds=1, steps=640, out=tmp_path, workers=1).rows
     model = GraphModel.load(tmp_path / "models" / "nested-5-graph-seed0.json")
-    assert exact.score(Chain(), model).gap == approx(row["gap"], rel=1e-9)
-    assert len(row["curve"]) == 10
+    assert (exact.score(Chain(), model).gap, len(row["curve"])) == (row["gap"], 10)

@@ -121,8 +121,9 @@ def test_the_baselines_from_the_command_line_leave_rows_curves_and_models(cli):
     assert [row["curve_gaps"][-1] for row in rows] == [row["gap"] for row in rows]
     assert "gamma=" in rows[0]["settings"]
     assert "torch=" in rows[0]["versions"]
-    saved = PPO.load("out/models/nested-5-ppo-seed0.zip")
-    assert exact.score(Chain(), saved).gap == approx(rows[0]["gap"], rel=1e-9)
+    assert exact.score(Chain(), PPO.load("out/models/nested-5-ppo-seed0.zip")).gap == (
+        rows[0]["gap"] or math.inf
+    )
 
 
 def test_a_task_too_large_to_solve_is_simulated_beside_the_best_named_policy(monkeypatch):

@@ -143,8 +143,7 @@ def test_a_module_is_scored_by_its_own_distribution_too_and_is_kept(
         yield from (net, net)
 
     greedy, drawn = (row_of(mine, out=tmp_path, deterministic=one) for one in (True, False))
-    gap = approx(exact.score(Chain(), net, deterministic=False).gap, rel=1e-9)
-    assert drawn["gap"] == gap != greedy["gap"]
+    assert drawn["gap"] == exact.score(Chain(), net, deterministic=False).gap != greedy["gap"]
     assert drawn["curve_gaps"] == approx([drawn["gap"]] * 2, rel=0.1)
     assert [*Results.load(tmp_path / "results.csv").scores()] == ["mine", "mine (stochastic)"]
     kept = pickle.loads((tmp_path / "models" / "tiny-mine-seed0.pickle").read_bytes())
@@ -198,7 +197,6 @@ def test_a_suite_is_its_tasks_and_each_is_solved_once(monkeypatch):
     }
     solved, solve = [], scoring.optimum_of
     monkeypatch.setattr(scoring, "optimum_of", lambda c, **_: solved.append(c) or solve(c))
-    scoring._optimum.cache_clear()
     results = benchmark(lambda task, seed: "nested", "small", seeds=2, workers=1)
     assert (results.scores()["<lambda>"].shape, len(solved)) == ((2, 8), 8)
     with pytest.raises(ValueError, match="Or give a suite"):

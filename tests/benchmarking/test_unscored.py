@@ -119,7 +119,7 @@ def test_it_also_keeps_a_module_and_the_statistics_that_a_model_needs(tmp_path):
     stem = f"{tmp_path}/models/nested-5-a-seed0"
     envs = VecNormalize.load(f"{stem}-vecnormalize.pkl", RepeaterVecEnv(2))
     (row,) = Results.load(tmp_path / "results.csv").rows
-    assert exact.score(Chain(), PPO.load(stem, env=envs)).gap == approx(row["gap"], rel=1e-9)
+    assert exact.score(Chain(), PPO.load(stem, env=envs)).gap == row["gap"]
     module = pickle.loads((tmp_path / "models" / "nested-5-b-seed0.pickle").read_bytes())
     assert module.out_features == 5
 
